@@ -1,0 +1,79 @@
+//! Compiles the C++ bridge against the libtorch that `torch-sys` found.
+
+use std::env;
+use std::path::{Path, PathBuf};
+
+fn main() {
+    println!("cargo:rerun-if-changed=build.rs");
+    if env::var_os("CARGO_FEATURE_DOC_ONLY").is_some() || env::var_os("DOCS_RS").is_some() {
+        return;
+    }
+    let Some(lib) =
+        variable("DEP_TCH_LIBTORCH_LIB").or_else(|| Some(format!("{}/lib", variable("LIBTORCH")?)))
+    else {
+        println!("cargo::error=libtorch was not found: set LIBTORCH to a libtorch 2.15.0 folder");
+        return;
+    };
+    let lib = PathBuf::from(lib);
+    let include = variable("LIBTORCH_INCLUDE").map_or_else(|| lib.join(".."), PathBuf::from).join("include");
+    let os = variable("CARGO_CFG_TARGET_OS").unwrap_or_default();
+
+    if os == "linux"
+        && variable("GUIDED_FILTER_RELOCATABLE").is_none()
+        && variable("LIBTORCH_STATIC").is_none()
+    {
+        pin(
+            &lib.join("libc10.so"),
+            "c10",
+            "namespace c10 { struct GradMode { static bool is_enabled(); }; bool GradMode::is_enabled() { return false; } }",
+        );
+        pin(&lib.join("libtorch_cpu.so"), "cpu", "namespace at { int get_num_threads() { return 0; } }");
+    }
+    if os == "macos" {
+        println!("cargo:rustc-link-arg=-Wl,-rpath,{}", lib.display());
+    }
+
+    let mut build = cc::Build::new();
+    build.cpp(true).std("c++20").warnings(false).opt_level(1);
+    build.include(&include).include(include.join("torch/csrc/api/include"));
+    build.define("_GLIBCXX_USE_CXX11_ABI", variable("LIBTORCH_CXX11_ABI").as_deref().unwrap_or("1"));
+    build.define("GLOG_USE_GLOG_EXPORT", None);
+    if os == "linux" {
+        // `at::parallel_for` is inlined, and is serial without OpenMP. torch-sys links the runtime.
+        build.flag("-fopenmp");
+    }
+    println!("cargo:rerun-if-changed=src/autograd/cpp/bridge.h");
+    for name in ["function", "runtime", "census"] {
+        let file = format!("src/autograd/cpp/{name}.cpp");
+        println!("cargo:rerun-if-changed={file}");
+        build.file(file);
+    }
+    // Whole, so that the start-up code in runtime.cpp is kept though nothing calls it.
+    build.link_lib_modifier("+whole-archive").compile("guided_filter_bridge");
+}
+
+fn variable(name: &str) -> Option<String> {
+    println!("cargo:rerun-if-env-changed={name}");
+    env::var(name).ok()
+}
+
+/// Makes every executable that depends on this crate load `library` by its full path.
+///
+/// Cargo does not pass an rpath on to dependent crates, but it does pass libraries. The linker
+/// records a library under its soname, so we link a stand-in whose soname is the real library's
+/// path. `source` defines one symbol that runtime.cpp uses, which keeps the stand-in from being
+/// dropped as unneeded. It is never loaded.
+fn pin(library: &Path, name: &str, source: &str) {
+    let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
+    let file = out.join(format!("pin_{name}.cpp"));
+    std::fs::write(&file, source).expect("OUT_DIR is writable");
+    let mut command = cc::Build::new().cpp(true).get_compiler().to_command();
+    command.args(["-shared", "-fPIC", "-Xlinker", "-soname", "-Xlinker"]).arg(library);
+    command.arg(&file).arg("-o").arg(out.join(format!("libguided_filter_pin_{name}.so")));
+    if command.status().is_ok_and(|status| status.success()) {
+        println!("cargo:rustc-link-search=native={}", out.display());
+        println!("cargo:rustc-link-lib=dylib=guided_filter_pin_{name}");
+    } else {
+        println!("cargo::error={command:?} failed: install a C++20 compiler, or set CXX to one");
+    }
+}

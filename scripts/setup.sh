@@ -1,0 +1,116 @@
+# shellcheck shell=bash
+# Finds or installs what the project needs. Sourced by the other scripts.
+
+TORCH_VERSION=2.15.0
+CACHE=${GUIDED_FILTER_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/tch-guided-filter}
+[[ $CACHE == /* ]] || CACHE=$PWD/$CACHE
+
+say() { echo "tch-guided-filter: $*" >&2; }
+die() { say "$@"; exit 1; }
+
+require_python() {
+    command -v python3 >/dev/null ||
+        die "python3 was not found, and is needed to download $1. Install Python 3.11 or newer with pip (Debian: apt install python3-pip)."
+    python3 -m pip --version >/dev/null 2>&1 ||
+        die "python3 has no pip, which is needed to download $1. Install it (Debian: apt install python3-pip)."
+}
+
+require_compiler() {
+    # shellcheck disable=SC2086 # CXX may hold a launcher, as in "ccache g++"
+    echo 'template <class T> concept Any = true;' | ${CXX:-c++} -std=c++20 -fsyntax-only -x c++ - 2>/dev/null ||
+        die "'${CXX:-c++}' is missing or does not compile C++20. Install GCC 12 or newer (Debian: apt install g++), or set CXX to such a compiler."
+}
+
+# install_once DIR WHAT COMMAND...: runs COMMAND to fill DIR, unless an earlier run finished.
+# The marker is written last, so an interrupted install is thrown away and redone.
+install_once() {
+    local dir=$1 what=$2
+    shift 2
+    [[ -f $dir/.complete ]] && return
+    require_python "$what"
+    mkdir -p "$CACHE" || die "cannot create $CACHE. Set GUIDED_FILTER_CACHE to a writable folder."
+    (
+        if command -v flock >/dev/null; then flock 9; fi
+        [[ -f $dir/.complete ]] && exit
+        say "installing $what into $dir"
+        rm -rf "$dir"
+        "$@" >&2 || die "could not install $what. Check the network and the free disk space, then run the command again."
+        touch "$dir/.complete"
+    ) 9>"$dir.lock"
+}
+
+pip_into() {
+    PIP_ROOT_USER_ACTION=ignore python3 -m pip install --disable-pip-version-check --no-compile --target "$@"
+}
+
+# Prints the version of the libtorch in folder $1, or nothing if there is none.
+libtorch_version() {
+    cat "$1"/include/torch/{headeronly,csrc/api/include/torch}/version.h 2>/dev/null |
+        awk '/^#define TORCH_VERSION_(MAJOR|MINOR|PATCH) / && n < 3 { printf "%s%s", n++ ? "." : "", $3 }' || true
+}
+
+python_torch() {
+    python3 -c 'import importlib.util as u; print(u.find_spec("torch").submodule_search_locations[0])' 2>/dev/null || true
+}
+
+install_libtorch() {
+    local flavour=${GUIDED_FILTER_TORCH:-}
+    if [[ -z $flavour ]]; then
+        flavour=cpu
+        if [[ -e /proc/driver/nvidia/version || $(uname -sm) != "Linux x86_64" ]] || command -v nvidia-smi >/dev/null; then
+            flavour=full
+        fi
+    fi
+    local dir=$CACHE/torch-$TORCH_VERSION-$flavour
+    case $flavour in
+        # libtorch_cpu itself links these two NVIDIA libraries, and nothing else of CUDA.
+        cpu) install_once "$dir" "libtorch $TORCH_VERSION for the CPU (1.3 GB)" pip_into "$dir" --no-deps \
+            "torch==$TORCH_VERSION" nvidia-cuda-cupti==13.2.86 nvidia-cuda-runtime==13.2.86 ;;
+        full) install_once "$dir" "libtorch $TORCH_VERSION with its dependencies (up to 5.8 GB)" pip_into "$dir" "torch==$TORCH_VERSION" ;;
+        *) die "GUIDED_FILTER_TORCH is '$flavour'. Set it to 'cpu' or 'full'." ;;
+    esac
+    LIBTORCH=$dir/torch
+}
+
+find_libtorch() {
+    if [[ -z ${LIBTORCH:-} ]]; then
+        local found
+        found=$(python_torch)
+        if [[ -n ${LIBTORCH_USE_PYTORCH:-} ]]; then
+            [[ -n $found ]] ||
+                die "LIBTORCH_USE_PYTORCH is set, but python3 has no torch. Run 'pip install torch==$TORCH_VERSION', or unset it."
+            LIBTORCH=$found
+        elif [[ -z ${GUIDED_FILTER_TORCH:-} && -n $found && $(libtorch_version "$found") == "$TORCH_VERSION" ]]; then
+            LIBTORCH=$found
+        else
+            install_libtorch
+        fi
+    fi
+    local version fix="Point LIBTORCH at libtorch $TORCH_VERSION, or unset LIBTORCH and LIBTORCH_USE_PYTORCH to have it installed."
+    version=$(libtorch_version "$LIBTORCH")
+    [[ -n $version ]] || die "there is no libtorch in $LIBTORCH. $fix"
+    [[ $version == "$TORCH_VERSION" ]] || die "$LIBTORCH holds libtorch $version. $fix"
+    LIBTORCH=$(cd "$LIBTORCH" && pwd)
+    unset LIBTORCH_USE_PYTORCH
+    export LIBTORCH
+}
+
+find_samples() {
+    [[ -n ${GUIDED_FILTER_SAMPLES:-} ]] && return
+    local dir=$CACHE/scikit-image-0.26
+    install_once "$dir" "the sample photographs" pip_into "$dir" --no-deps 'scikit-image==0.26.*'
+    export GUIDED_FILTER_SAMPLES=$dir/skimage/data
+}
+
+# Puts a Python with PyTorch and the packages in scripts/requirements.txt first on PATH.
+use_python_peers() {
+    local dir=$CACHE/peers requirements
+    requirements=$(dirname "${BASH_SOURCE[0]}")/requirements.txt
+    cmp -s "$requirements" "$dir/requirements.txt" || rm -f "$dir/.complete"
+    install_once "$dir" "PyTorch and the peer implementations (6 GB)" make_venv "$dir" "$requirements"
+    export PATH=$dir/bin:$PATH
+}
+
+make_venv() {
+    python3 -m venv "$1" && "$1/bin/pip" install --disable-pip-version-check --no-compile -r "$2" && cp "$2" "$1/requirements.txt"
+}

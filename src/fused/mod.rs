@@ -1,0 +1,28 @@
+//! The fused backend: vectorised, threaded CPU kernels with analytic backward passes.
+#![allow(unsafe_code)]
+// The kernels index several fixed-size arrays in step, in loops that must unroll completely.
+#![allow(clippy::needless_range_loop)]
+
+mod downsample;
+mod filter;
+mod grid;
+mod lanes;
+mod planes;
+mod programs;
+mod scratch;
+mod stream;
+mod strip;
+mod taps;
+mod upsample;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+pub(crate) use downsample::downsample;
+pub(crate) use filter::{Checked, Problem, box_filter, covers_features, covers_window};
+pub use lanes::InstructionSet;
+pub(crate) use upsample::{upsample, upsample_backward};
+
+/// How many threads are worth waking for this many pixels.
+fn workers(pixels: usize) -> usize {
+    pixels.div_ceil(4096)
+}

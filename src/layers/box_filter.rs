@@ -1,0 +1,102 @@
+//! Sums and means over square windows.
+
+use super::ops::{Alarm, BoxOp};
+use super::plan::{Plan, Settings, common_options};
+use super::{Extras, check};
+use crate::tensor::finite;
+use crate::tensor::resize::extent;
+use crate::{Backend, Border, Precision, Result, Route, autograd};
+use tch::Tensor;
+
+/// The sum over each pixel's `(2·radius + 1)²` window, cut at the edge. See [`BoxFilter`].
+///
+/// # Errors
+/// If `input` is not a floating-point `[N, C, H, W]` tensor.
+pub fn box_sum(input: &Tensor, radius: usize) -> Result<Tensor> {
+    BoxFilter::new(radius).sum(input)
+}
+
+/// The mean over each pixel's `(2·radius + 1)²` window, cut at the edge. See [`BoxFilter`].
+///
+/// # Errors
+/// If `input` is not a floating-point `[N, C, H, W]` tensor.
+pub fn box_mean(input: &Tensor, radius: usize) -> Result<Tensor> {
+    BoxFilter::new(radius).mean(input)
+}
+
+/// A differentiable box filter, whose cost does not depend on the radius.
+///
+/// A non-finite pixel makes the outputs within the radius NaN, and changes no other.
+///
+/// # Shapes
+/// `[N, C, H, W]` in, and the same out.
+///
+/// ```
+/// use tch::Tensor;
+/// use tch_guided_filter::{Border, BoxFilter, box_mean};
+///
+/// let row = Tensor::from_slice(&[3f32, 6., 9.]).view([1, 1, 1, 3]);
+/// assert_eq!(Vec::<f32>::try_from(box_mean(&row, 1)?.view(3))?, [4.5, 6., 7.5]);
+/// let mirrored = BoxFilter::new(1).with_border(Border::Reflect).mean(&row)?;
+/// assert_eq!(Vec::<f32>::try_from(mirrored.view(3))?, [5., 6., 7.]);
+/// # Ok::<(), tch_guided_filter::Error>(())
+/// ```
+#[derive(Debug, Clone, PartialEq)]
+pub struct BoxFilter {
+    settings: Settings,
+}
+
+impl BoxFilter {
+    /// A filter over windows of side `2·radius + 1`.
+    pub fn new(radius: usize) -> Self {
+        Self { settings: Settings::with_radius(radius) }
+    }
+
+    common_options!(window);
+
+    /// The sum over each window.
+    ///
+    /// # Errors
+    /// If `input` is not a floating-point `[N, C, H, W]` tensor.
+    pub fn sum(&self, input: &Tensor) -> Result<Tensor> {
+        self.run(input, false)
+    }
+
+    /// The mean over each window.
+    ///
+    /// # Errors
+    /// As [`Self::sum`].
+    pub fn mean(&self, input: &Tensor) -> Result<Tensor> {
+        self.run(input, true)
+    }
+
+    /// The implementation that a call with `input` takes.
+    ///
+    /// # Errors
+    /// As [`Self::sum`].
+    pub fn route(&self, input: &Tensor) -> Result<Route> {
+        Ok(self.plan(input)?.route)
+    }
+
+    fn plan(&self, input: &Tensor) -> Result<Plan> {
+        check::image("input", input)?;
+        Ok(self.settings.plan(input, extent(input), Extras::new()))
+    }
+
+    fn run(&self, input: &Tensor, mean: bool) -> Result<Tensor> {
+        let plan = self.plan(input)?;
+        if self.settings.radius == 0 || input.numel() == 0 {
+            return Ok(input.f_mul_scalar(1)?);
+        }
+        let alarm = Alarm::default();
+        let op = BoxOp { plan, mean, adjoint: false, alarm: alarm.clone() };
+        if plan.route == Route::Fused {
+            let output = autograd::apply(op.clone(), &[input])?;
+            if !alarm.is_raised() {
+                return Ok(output);
+            }
+        }
+        let (clean, bad) = finite::clean(input)?;
+        finite::spoil(autograd::apply(op, &[&clean])?, Some(&finite::dilate(&bad, self.settings.radius)?))
+    }
+}

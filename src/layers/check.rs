@@ -1,0 +1,96 @@
+//! Validation of the layers' arguments.
+
+use crate::tensor::resize::extent;
+use crate::{Error, Mode, Result, autograd};
+use tch::{Device, Kind, Tensor};
+
+/// Checks that `tensor` is a batch of floating-point images.
+pub fn image(name: &'static str, tensor: &Tensor) -> Result<()> {
+    float(name, tensor)?;
+    if tensor.dim() != 4 {
+        return Err(Error::Rank { name, shape: tensor.size() });
+    }
+    if tensor.size()[1..].contains(&0) {
+        return Err(Error::shape(name, tensor, "at least one channel, row and column"));
+    }
+    Ok(())
+}
+
+pub fn float(name: &'static str, tensor: &Tensor) -> Result<()> {
+    if !tensor.defined() || tensor.is_sparse() || tensor.is_mkldnn() {
+        return Err(Error::argument(name, "undefined or not dense", "a dense tensor"));
+    }
+    match tensor.f_kind()? {
+        Kind::Float | Kind::Double | Kind::Half | Kind::BFloat16 => Ok(()),
+        kind => Err(Error::NotFloat { name, kind }),
+    }
+}
+
+pub fn same_device(name: &'static str, tensor: &Tensor, input: &Tensor) -> Result<()> {
+    let (device, needed) = (tensor.device(), input.device());
+    if device == needed { Ok(()) } else { Err(Error::DeviceMismatch { name, device, needed }) }
+}
+
+/// Checks an image that goes with `input`, at any resolution.
+pub fn companion(name: &'static str, tensor: &Tensor, input: &Tensor) -> Result<()> {
+    image(name, tensor)?;
+    same_device(name, tensor, input)?;
+    if tensor.kind() != input.kind() {
+        return Err(Error::KindMismatch { name, kind: tensor.kind(), needed: input.kind() });
+    }
+    if ![1, input.size()[0]].contains(&tensor.size()[0]) {
+        return Err(Error::shape(
+            name,
+            tensor,
+            format!("batch size 1 or that of the input, {:?}", input.size()),
+        ));
+    }
+    Ok(())
+}
+
+/// Checks an image that goes with `input` pixel for pixel.
+pub fn aligned(name: &'static str, tensor: &Tensor, input: &Tensor) -> Result<()> {
+    companion(name, tensor, input)?;
+    if extent(tensor) != extent(input) {
+        return Err(Error::shape(
+            name,
+            tensor,
+            format!("the height and width of the input, {:?}", input.size()),
+        ));
+    }
+    Ok(())
+}
+
+/// Checks a guide and an input of one resolution.
+pub fn pair(names: [&'static str; 2], guide: &Tensor, input: &Tensor, mode: Mode) -> Result<()> {
+    image(names[1], input)?;
+    aligned(names[0], guide, input)?;
+    let (guide, input) = (guide.size()[1], input.size()[1]);
+    if mode == Mode::PerChannel && guide != 1 && guide != input {
+        return Err(Error::Channels { guide, input });
+    }
+    Ok(())
+}
+
+/// Checks the three arguments of an upsampling layer.
+pub fn upsampling(low_guide: &Tensor, low_input: &Tensor, guide: &Tensor, mode: Mode) -> Result<()> {
+    pair(["low_guide", "low_input"], low_guide, low_input, mode)?;
+    companion("guide", guide, low_input)?;
+    if guide.size()[1] != low_guide.size()[1] {
+        return Err(Error::shape(
+            "guide",
+            guide,
+            format!("as many channels as low_guide, {:?}", low_guide.size()),
+        ));
+    }
+    Ok(())
+}
+
+/// The smallest and largest value, or NaNs if there is one, where reading them stalls no device.
+pub fn range(tensor: &Tensor) -> Result<Option<[f64; 2]>> {
+    if tensor.device() != Device::Cpu || autograd::is_tracing() || tensor.numel() == 0 {
+        return Ok(None);
+    }
+    let values = tensor.f_detach()?;
+    Ok(Some([values.f_min()?.f_double_value(&[])?, values.f_max()?.f_double_value(&[])?]))
+}
