@@ -1,0 +1,45 @@
+#!/usr/bin/env bash
+# Tests scripts/cargo against stand-ins for python3 and cargo. Nothing is downloaded.
+set -euo pipefail
+script=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)/scripts/cargo
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+mkdir "$work/bin"
+for tool in awk bash cat dirname mkdir rm touch uname; do ln -s "$(command -v "$tool")" "$work/bin"; done
+
+stand_in() { printf '#!/usr/bin/env bash\n%s\n' "$2" >"$work/bin/$1" && chmod +x "$work/bin/$1"; }
+# expect STATUS TEXT [VARIABLE=VALUE...]
+expect() {
+    local status=0 output
+    output=$(env -i PATH="$work/bin" HOME="$work" GUIDED_FILTER_SAMPLES=unused "${@:3}" "$script" 2>&1) || status=$?
+    [[ $status == "$1" && $output == *"$2"* ]] || { echo "wanted status $1 and '$2', got $status and '$output'" && exit 1; }
+}
+libtorch() {
+    mkdir -p "$1/include/torch/headeronly"
+    printf '#define TORCH_VERSION_%s\n' "MAJOR 2" "MINOR $2" "PATCH 0" >"$1/include/torch/headeronly/version.h"
+}
+
+expect 1 "rustup"
+# shellcheck disable=SC2016 # expanded by the stand-in
+stand_in cargo 'echo "cargo with $LIBTORCH"'
+expect 1 "C++20"
+stand_in c++ 'cat >/dev/null'
+expect 1 "python3 was not found"
+expect 1 "no libtorch in $work/none" LIBTORCH="$work/none"
+libtorch "$work/old" 14
+expect 1 "holds libtorch 2.14.0" LIBTORCH="$work/old"
+
+# A pip that leaves a stale file and fails, unless it is told to finish.
+# shellcheck disable=SC2016 # expanded by the stand-in
+stand_in python3 "$(declare -f libtorch)"'
+[[ $* == *install* ]] || exit 0
+while [[ $1 != --target ]]; do shift; done
+[[ -e $2/stale ]] && exit 1
+libtorch "$2/torch" 15
+[[ -n ${FINISH:-} ]] || { touch "$2/stale"; exit 1; }'
+expect 1 "python3 has no torch" LIBTORCH_USE_PYTORCH=1
+expect 1 "could not install"
+expect 1 "could not install"
+expect 0 "cargo with $work/.cache" FINISH=1
+expect 0 "cargo with $work/.cache"
+echo "scripts/cargo: ok"
