@@ -37,17 +37,17 @@ fn main() {
     build.cpp(true).std("c++20").warnings(false).opt_level(1);
     build.include(&include).include(include.join("torch/csrc/api/include"));
     build.define("_GLIBCXX_USE_CXX11_ABI", variable("LIBTORCH_CXX11_ABI").as_deref().unwrap_or("1"));
-    build.define("GLOG_USE_GLOG_EXPORT", None);
+    // Some of libtorch's classes have another layout without NDEBUG than the library was built with.
+    build.define("GLOG_USE_GLOG_EXPORT", None).define("NDEBUG", None);
     if os == "linux" {
         // `at::parallel_for` is inlined, and is serial without OpenMP. torch-sys links the runtime.
         build.flag("-fopenmp");
     }
-    println!("cargo:rerun-if-changed=src/autograd/cpp/bridge.h");
-    for name in ["function", "runtime", "census"] {
-        let file = format!("src/autograd/cpp/{name}.cpp");
-        println!("cargo:rerun-if-changed={file}");
-        build.file(file);
-    }
+    // One translation unit, since nearly all of the time goes into parsing libtorch's headers.
+    println!("cargo:rerun-if-changed=src/autograd/cpp");
+    let parts = ["census", "function", "memory", "meta", "runtime", "trace"];
+    let source = parts.map(|part| format!("#include \"{part}.cpp\"\n")).concat();
+    build.include("src/autograd/cpp").file(generated("bridge.cpp", &source));
     // Whole, so that the start-up code in runtime.cpp is kept though nothing calls it.
     build.link_lib_modifier("+whole-archive").compile("guided_filter_bridge");
 }
@@ -57,6 +57,16 @@ fn variable(name: &str) -> Option<String> {
     env::var(name).ok()
 }
 
+fn out_dir() -> PathBuf {
+    env::var_os("OUT_DIR").expect("cargo sets OUT_DIR").into()
+}
+
+fn generated(name: &str, source: &str) -> PathBuf {
+    let file = out_dir().join(name);
+    std::fs::write(&file, source).expect("OUT_DIR is writable");
+    file
+}
+
 /// Makes every executable that depends on this crate load `library` by its full path.
 ///
 /// Cargo does not pass an rpath on to dependent crates, but it does pass libraries. The linker
@@ -64,9 +74,7 @@ fn variable(name: &str) -> Option<String> {
 /// path. `source` defines one symbol that runtime.cpp uses, which keeps the stand-in from being
 /// dropped as unneeded. It is never loaded.
 fn pin(library: &Path, name: &str, source: &str) {
-    let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
-    let file = out.join(format!("pin_{name}.cpp"));
-    std::fs::write(&file, source).expect("OUT_DIR is writable");
+    let (file, out) = (generated(&format!("pin_{name}.cpp"), source), out_dir());
     let mut command = cc::Build::new().cpp(true).get_compiler().to_command();
     command.args(["-shared", "-fPIC", "-Xlinker", "-soname", "-Xlinker"]).arg(library);
     command.arg(&file).arg("-o").arg(out.join(format!("libguided_filter_pin_{name}.so")));

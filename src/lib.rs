@@ -1,7 +1,9 @@
-//! The guided image filter as a differentiable layer for `tch`.
-#![warn(missing_docs)]
+#![doc = include_str!("../README.md")]
+#![warn(missing_docs, clippy::undocumented_unsafe_blocks)]
 #![deny(unsafe_code)]
 
+#[cfg(any(feature = "io", feature = "networks"))]
+mod atomic;
 mod autograd;
 mod device;
 mod error;
@@ -10,16 +12,29 @@ mod layers;
 mod options;
 mod tensor;
 
+#[doc(hidden)]
+pub mod diagnostics;
+pub mod imaging;
+#[cfg(feature = "io")]
+pub mod io;
+#[cfg(feature = "networks")]
+pub mod networks;
+#[cfg(feature = "train")]
+pub mod train;
+
 pub use device::{DeviceChoice, Runtime};
 pub use error::{Error, Result};
 pub use fused::InstructionSet;
-pub use layers::*;
+pub use layers::{
+    BoxFilter, ConvGuidedFilter, ConvGuidedFilterConfig, Extras, FastGuidedFilter, GuidedFilter, LearnedEps,
+    SelfGuided, Statistics, box_mean, box_sum,
+};
 pub use options::{Alignment, Backend, Border, Mode, Precision, Route};
 /// The `tch` that this crate is built on.
 pub use tch;
 
-/// Tools for this project's own tests and benchmarks. Not part of the stable API.
-#[doc(hidden)]
-pub mod diagnostics {
-    pub use crate::autograd::{Census, census, is_meta, to_meta};
-}
+/// Runs the manual's snippets as doctests.
+#[cfg(all(doctest, feature = "networks"))]
+#[doc = include_str!("../docs/layers.md")]
+#[doc = include_str!("../docs/pytorch.md")]
+struct Manual;

@@ -4,10 +4,14 @@
 mod census;
 mod function;
 mod runtime;
+#[cfg(feature = "networks")]
+mod trace;
 
 pub use census::{Census, census};
 pub use function::{Function, Gradients, apply};
 pub use runtime::*;
+#[cfg(feature = "networks")]
+pub use trace::trace;
 
 use crate::{Error, Result};
 use std::ffi::{CStr, c_char, c_void};

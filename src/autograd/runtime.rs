@@ -14,10 +14,10 @@ unsafe extern "C" {
     safe fn tgf_cuda_error() -> *const c_char;
     safe fn tgf_grad_enabled() -> bool;
     safe fn tgf_is_tracing() -> bool;
-    safe fn tgf_advise_huge_pages(data: *mut c_void, bytes: usize);
+    fn tgf_empty(size: &[i64; 4], wide: bool, report: Report, slot: *mut c_void) -> *mut C_tensor;
     fn tgf_is_same(a: *const C_tensor, b: *const C_tensor) -> bool;
     fn tgf_is_meta(tensor: *const C_tensor) -> bool;
-    fn tgf_to_meta(tensor: *const C_tensor, report: Report, slot: *mut c_void) -> *mut C_tensor;
+    fn tgf_move_to_meta(tensor: *const C_tensor, report: Report, slot: *mut c_void);
     fn tgf_on_pool(
         workers: i64,
         work: unsafe extern "C" fn(*const c_void),
@@ -49,17 +49,18 @@ pub fn is_meta(tensor: &Tensor) -> bool {
     unsafe { tgf_is_meta(tensor.as_ptr()) }
 }
 
-/// A tensor of the same shape and kind on the meta device, which holds no data.
-pub fn to_meta(tensor: &Tensor) -> Result<Tensor> {
+/// Moves `tensor`, and every handle to it, to the meta device, which holds no data.
+pub fn move_to_meta(tensor: &Tensor) -> Result<()> {
     // SAFETY: the pointer is a live tensor.
-    let meta = checked(|report, slot| unsafe { tgf_to_meta(tensor.as_ptr(), report, slot) })?;
-    // SAFETY: without a report, `meta` is a new `at::Tensor` that nothing else owns.
-    Ok(unsafe { Tensor::from_ptr(meta) })
+    checked(|report, slot| unsafe { tgf_move_to_meta(tensor.as_ptr(), report, slot) })
 }
 
-/// Asks the system to back a fresh, contiguous CPU tensor with huge pages.
-pub fn advise_huge_pages(tensor: &Tensor) {
-    tgf_advise_huge_pages(tensor.data_ptr(), tensor.numel() * tensor.kind().elt_size_in_bytes());
+/// An uninitialised CPU tensor of f32, or of f64 if `wide`, from the allocator in memory.cpp.
+pub fn empty(size: [i64; 4], wide: bool) -> Result<Tensor> {
+    // SAFETY: C++ only reads the size.
+    let tensor = checked(|report, slot| unsafe { tgf_empty(&size, wide, report, slot) })?;
+    // SAFETY: without a report, `tensor` is a new `at::Tensor` that nothing else owns.
+    Ok(unsafe { Tensor::from_ptr(tensor) })
 }
 
 /// libtorch's version, its library folder, and why its CUDA part did not load (empty if it did).

@@ -1,10 +1,11 @@
 //! Bilinear shrinking with half-pixel centres and no antialiasing.
 
-use super::lanes::Sample;
+use super::lanes::{InstructionSet, Kernel, Lanes, Quad, Sample, prefetch};
 use super::planes::{Canvas, Image, Samples, SamplesMut, typed};
-use super::taps::taps;
+use super::taps::{read, taps};
 use super::workers;
 use crate::{Alignment, Result, autograd};
+use bytemuck::Zeroable;
 use tch::{Kind, Tensor};
 
 /// The output rows in one thread's share of work.
@@ -19,7 +20,7 @@ pub fn downsample(input: &Tensor, [height, width]: [i64; 2]) -> Result<Tensor> {
     let (rows, columns) =
         (taps(full_height, height, Alignment::HalfPixel), taps(full_width, width, Alignment::HalfPixel));
     let canvas = Canvas::new([batch, channels, height, width], Kind::Double)?;
-    let (planes, bands) = (canvas.planes(), height.div_ceil(BAND));
+    let (planes, bands, set) = (canvas.planes(), height.div_ceil(BAND), InstructionSet::current());
     autograd::parallel_for(
         batch * channels * bands,
         workers(batch * channels * height * width / 2),
@@ -27,19 +28,19 @@ pub fn downsample(input: &Tensor, [height, width]: [i64; 2]) -> Result<Tensor> {
             let (n, c, first) = (index / bands / channels, index / bands % channels, index % bands * BAND);
             for y in first..height.min(first + BAND) {
                 // SAFETY: each index has its own rows of one plane.
-                if let SamplesMut::F64(output) =
-                    unsafe { planes.plane(n, c).part(y * width..(y + 1) * width) }
-                {
+                let output = unsafe { planes.plane(n, c).part(y * width..(y + 1) * width) };
+                if let SamplesMut::F64(output) = output {
                     let (above, weight) = rows[y];
                     let row = |y: usize| y * full_width..(y + 1) * full_width;
+                    let ahead = rows.get(y + 1).map_or(0, |next| (next.0 - above) * full_width);
                     let below = (above + 1).min(full_height - 1);
-                    typed!(Samples, image.plane(n, c), |plane| sample(
-                        &plane[row(above)],
-                        &plane[row(below)],
+                    typed!(Samples, image.plane(n, c), |plane| set.run(Row {
+                        rows: [&plane[row(above)], &plane[row(below)]],
                         weight,
-                        &columns,
+                        ahead,
+                        columns: &columns,
                         output
-                    ));
+                    }));
                 }
             }
         },
@@ -47,10 +48,46 @@ pub fn downsample(input: &Tensor, [height, width]: [i64; 2]) -> Result<Tensor> {
     Ok(canvas.finish())
 }
 
-fn sample<T: Sample>(above: &[T], below: &[T], weight: f64, columns: &[(usize, f64)], output: &mut [f64]) {
-    let mix = |a: f64, b: f64, weight: f64| a + (b - a) * weight;
-    for (output, &(left, across)) in output.iter_mut().zip(columns) {
-        let column = |x: usize| mix(above[x].to_f64(), below[x].to_f64(), weight);
-        *output = mix(column(left), column((left + 1).min(above.len() - 1)), across);
+/// One output row, from the two rows around it.
+struct Row<'a, T> {
+    rows: [&'a [T]; 2],
+    weight: f64,
+    /// How many samples further on the next output row reads.
+    ahead: usize,
+    columns: &'a [(usize, f64)],
+    output: &'a mut [f64],
+}
+
+impl<T: Sample> Kernel for Row<'_, T> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<V: Lanes>(self) {
+        let Self { rows: [above, below], weight, ahead, columns, output } = self;
+        let below = &below[..above.len()];
+        // Four outputs at a time, while four pixels can be read at each: a transpose then lines up
+        // the left pixels in one vector and the right ones in the next.
+        let whole = columns.partition_point(|tap| tap.0 + 4 <= above.len()) / 4 * 4;
+        for (output, taps) in
+            output[..whole].as_chunks_mut::<4>().0.iter_mut().zip(columns.as_chunks::<4>().0)
+        {
+            for row in [above, below] {
+                prefetch(row.as_ptr().wrapping_add(ahead + taps[0].0));
+            }
+            let (mut quads, mut across) = ([V::Quad::zeroed(); 4], V::Quad::zeroed());
+            for k in 0..4 {
+                let x = taps[k].0..taps[k].0 + 4;
+                let (upper, lower) = (read::<V::Quad, T>(&above[x.clone()]), read::<V::Quad, T>(&below[x]));
+                quads[k] = upper.plus(V::Quad::splat(weight), lower - upper);
+                across.lanes_mut()[k] = taps[k].1;
+            }
+            let [left, right, ..] = V::Quad::transpose(quads);
+            *output = bytemuck::cast(left.plus(across, right - left));
+        }
+        let mix = |a: f64, b: f64, weight: f64| a + (b - a) * weight;
+        for (output, &(left, across)) in output.iter_mut().zip(columns).skip(whole) {
+            let column = |x: usize| mix(above[x].to_f64(), below[x].to_f64(), weight);
+            *output = mix(column(left), column((left + 1).min(above.len() - 1)), across);
+        }
     }
 }

@@ -234,7 +234,8 @@ fn guided_job<'a>(guide: &Image<'a>, eps: &Image, features: usize, n: usize, c: 
     Job {
         sources: (0..features).map(|i| guide.plane(n, feature_channel(features, c, i))).collect(),
         sinks: Vec::new(),
-        eps: std::array::from_fn(|i| eps.plane(n, feature_channel(features, c, i)).get(0)),
+        // The solver forms the fourth power of a pivot, which must stay in range.
+        eps: std::array::from_fn(|i| eps.plane(n, feature_channel(features, c, i)).get(0).clamp(1e-70, 1e70)),
     }
 }
 

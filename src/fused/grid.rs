@@ -83,8 +83,11 @@ const SPLIT_PIXELS: usize = 1 << 14;
 /// Cuts a plane into tiles. Sums restart in each tile, so the cut must depend on neither the
 /// thread count nor the batch for results to be reproducible bit for bit.
 pub fn tiles(y: Axis, x: Axis) -> Vec<Tile> {
-    let mut across = x.len.div_ceil(WIDTH.max(RADII * x.radius));
-    let mut down = y.len.div_ceil(HEIGHT.max(RADII * y.radius));
+    let parts = |axis: Axis, size: usize| {
+        (axis.len as f64 / size.max(RADII * axis.radius) as f64).round().max(1.0) as usize
+    };
+    let mut across = parts(x, WIDTH);
+    let mut down = parts(y, HEIGHT);
     if (across * down) % 2 == 1 && x.len * y.len >= SPLIT_PIXELS {
         if 2 * y.len / down >= x.len / across { down += 1 } else { across += 1 }
     }

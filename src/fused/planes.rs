@@ -82,9 +82,9 @@ pub struct Canvas {
 
 impl Canvas {
     pub fn new(size: [usize; 4], kind: Kind) -> Result<Self> {
-        let tensor = Tensor::f_empty(size.map(|len| len as i64), (kind, Device::Cpu))?;
+        let tensor = autograd::empty(size.map(|len| len as i64), kind == Kind::Double)?;
         dimensions(&tensor)?;
-        autograd::advise_huge_pages(&tensor);
+
         Ok(Self { tensor })
     }
 

@@ -68,15 +68,21 @@ impl<V: Lanes, const G: usize> Fit<V, G> {
                 sigma[i][j] = means[G + symmetric(i, j)].minus(means[i], means[j]);
             }
         }
+        // Each step multiplies the rest of the matrix by its pivot, where the textbook divides by it.
+        // The divisions then need not wait for one another.
+        let mut scale = V::splat(1.0);
         for k in 0..G {
             // Rounding can take a variance below zero, and a tiny eps must not be cancelled.
-            fit.inverse_pivots[k] = V::splat(1.0) / (sigma[k][k].max(zero) + eps[k]);
+            let pivot = sigma[k][k].max(zero).plus(scale, eps[k]);
+            let inverse = V::splat(1.0) / pivot;
+            fit.inverse_pivots[k] = scale * inverse;
+            scale = scale * pivot;
             for i in 0..G {
                 if i > k {
-                    fit.lower[i][k] = sigma[i][k] * fit.inverse_pivots[k];
+                    fit.lower[i][k] = sigma[i][k] * inverse;
                     for j in 0..G {
                         if j > k {
-                            sigma[i][j] = sigma[i][j].minus(fit.lower[i][k], sigma[j][k]);
+                            sigma[i][j] = (sigma[i][j] * pivot).minus(sigma[i][k], sigma[j][k]);
                         }
                     }
                 }

@@ -122,6 +122,8 @@ impl<P: Program<S, A, B, O>, const S: usize, const A: usize, const B: usize, con
 
     #[inline(always)]
     fn run<V: Lanes>(self) -> Outcome {
+        // A vector whose address escapes makes the compiler align the stack, and with it the spills.
+        std::hint::black_box(&V::zeroed());
         let Pass { y, x, mean, twice, .. } = *self.pass;
         let (tile, stages) = (self.tile, 1 + usize::from(twice));
         let strip = Strip::new(x, x.widen(&tile.columns, stages * x.radius), V::N);
@@ -177,12 +179,23 @@ impl<P: Program<S, A, B, O>, const S: usize, const A: usize, const B: usize, con
                 if age < middle_rows {
                     bytemuck::fill_zeroes(kept);
                 }
-                for j in 0..len {
-                    let means = slide(&mut window, &enters[j], &leaves[j], scale[j] * row_scale);
-                    let values = P::middle(&means, &here[j], &eps);
-                    for k in 0..B {
-                        columns[j][k] = columns[j][k] + (values[k] - kept[j][k]);
-                        kept[j][k] = values[k];
+                let mut means = [[V::zeroed(); A]; 4];
+                // Sliding and solving in turns of four lets each have all the registers.
+                for start in (0..len).step_by(4) {
+                    let (enters, leaves, scale) =
+                        (&enters[start..][..4], &leaves[start..][..4], &scale[start..][..4]);
+
+                    for j in 0..4 {
+                        means[j] = slide(&mut window, &enters[j], &leaves[j], scale[j] * row_scale);
+                    }
+                    let (here, columns, kept) =
+                        (&here[start..][..4], &mut columns[start..][..4], &mut kept[start..][..4]);
+                    for j in 0..4 {
+                        let values = P::middle(&means[j], &here[j], &eps);
+                        for k in 0..B {
+                            columns[j][k] = columns[j][k] + (values[k] - kept[j][k]);
+                            kept[j][k] = values[k];
+                        }
                     }
                 }
                 if output_row < tile.rows.start as isize {

@@ -44,27 +44,43 @@ impl Strip {
         }
     }
 
+    /// The blocks of four elements whose pixels, in every lane, lie in `first..first + len`.
+    #[inline(always)]
+    fn blocks_within(&self, lanes: usize, first: usize, len: usize) -> Range<usize> {
+        let blocks = self.len as isize / 4;
+        let start = (first as isize - self.start + 3).div_euclid(4).clamp(0, blocks);
+        let end = ((first + len) as isize - self.position(lanes - 1, 0)).div_euclid(4).clamp(start, blocks);
+        start as usize..end as usize
+    }
+
     /// Copies an image row into one plane of `row`.
     #[inline(always)]
     pub fn load<V: Lanes, T: Sample, const S: usize>(&self, samples: &[T], row: &mut [[V; S]], plane: usize) {
-        let blocks = row.as_chunks_mut::<4>().0;
-        for (block, elements) in blocks.iter_mut().enumerate() {
-            prefetch(
-                samples.as_ptr().wrapping_offset(self.start).wrapping_add(samples.len() + block * 4 * V::N),
-            );
+        let (blocks, inner) = (row.as_chunks_mut::<4>().0, self.blocks_within(V::N, 0, samples.len()));
+        let origin = samples.as_ptr().wrapping_offset(self.start);
+        for block in inner.clone() {
+            prefetch(origin.wrapping_add(samples.len() + block * 4 * V::N));
             for group in 0..V::N / 4 {
                 let mut quads = [V::Quad::zeroed(); 4];
-                for (lane, quad) in quads.iter_mut().enumerate() {
+                for lane in 0..4 {
+                    let offset = (4 * group + lane) * self.len + 4 * block;
+                    // SAFETY: `blocks_within` has placed these four pixels inside `samples`.
+                    quads[lane] = T::load(unsafe { origin.wrapping_add(offset).cast::<[T; 4]>().read() });
+                }
+                scatter(quads, &mut blocks[block], plane, group);
+            }
+        }
+        for block in (0..inner.start).chain(inner.end..blocks.len()) {
+            for group in 0..V::N / 4 {
+                let mut quads = [V::Quad::zeroed(); 4];
+                for lane in 0..4 {
                     let position = self.position(4 * group + lane, 4 * block);
-                    *quad = T::load(match samples.get(position as usize..).and_then(<[T]>::first_chunk) {
-                        Some(inside) => *inside,
-                        None => self.border(samples, position),
-                    });
+                    quads[lane] = match samples.get(position as usize..).and_then(<[T]>::first_chunk) {
+                        Some(inside) => T::load(*inside),
+                        None => T::load(self.border(samples, position)),
+                    };
                 }
-                let quads = V::Quad::transpose(quads);
-                for k in 0..4 {
-                    elements[k][plane].quads_mut()[group] = quads[k];
-                }
+                scatter(quads, &mut blocks[block], plane, group);
             }
         }
     }
@@ -85,27 +101,60 @@ impl Strip {
         samples: &mut [T],
         first: usize,
     ) {
-        let blocks = row.as_chunks_mut::<4>().0;
-        for (block, elements) in blocks.iter_mut().enumerate() {
-            prefetch(samples.as_ptr().wrapping_add(self.axis.len + block * 4 * V::N));
+        let (blocks, inner) = (row.as_chunks_mut::<4>().0, self.blocks_within(V::N, first, samples.len()));
+        let origin = samples.as_mut_ptr().wrapping_offset(self.start - first as isize);
+        for block in inner.clone() {
+            prefetch(origin.wrapping_add(self.axis.len + block * 4 * V::N));
             for group in 0..V::N / 4 {
-                let mut quads = [V::Quad::zeroed(); 4];
-                for k in 0..4 {
-                    quads[k] = elements[k][plane].quads_mut()[group];
+                let quads = gather(&mut blocks[block], plane, group);
+                for lane in 0..4 {
+                    let target =
+                        origin.wrapping_add((4 * group + lane) * self.len + 4 * block).cast::<[T; 4]>();
+                    // SAFETY: `blocks_within` has placed these four pixels inside `samples`.
+                    let target = unsafe { &mut *target };
+                    *target = T::store(if ADD { quads[lane] + T::load(*target) } else { quads[lane] });
                 }
-                let quads = V::Quad::transpose(quads);
-                for (lane, &quad) in quads.iter().enumerate() {
+            }
+        }
+        for block in (0..inner.start).chain(inner.end..blocks.len()) {
+            for group in 0..V::N / 4 {
+                let quads = gather(&mut blocks[block], plane, group);
+                for lane in 0..4 {
                     let offset = self.position(4 * group + lane, 4 * block) - first as isize;
                     if let Some(inside) = samples.get_mut(offset as usize..).and_then(<[T]>::first_chunk_mut)
                     {
-                        *inside = T::store(if ADD { quad + T::load(*inside) } else { quad });
+                        *inside = T::store(if ADD { quads[lane] + T::load(*inside) } else { quads[lane] });
                     } else if offset > -4 && offset < samples.len() as isize {
-                        store_edge(bytemuck::cast(quad), samples, offset, ADD);
+                        store_edge(bytemuck::cast(quads[lane]), samples, offset, ADD);
                     }
                 }
             }
         }
     }
+}
+
+/// Puts four pixels of each of four segments into a block.
+#[inline(always)]
+fn scatter<V: Lanes, const K: usize>(
+    segments: [V::Quad; 4],
+    block: &mut [[V; K]; 4],
+    plane: usize,
+    group: usize,
+) {
+    let quads = V::Quad::transpose(segments);
+    for k in 0..4 {
+        block[k][plane].quads_mut()[group] = quads[k];
+    }
+}
+
+/// The reverse of [`scatter`].
+#[inline(always)]
+fn gather<V: Lanes, const K: usize>(block: &mut [[V; K]; 4], plane: usize, group: usize) -> [V::Quad; 4] {
+    let mut quads = [V::Quad::zeroed(); 4];
+    for k in 0..4 {
+        quads[k] = block[k][plane].quads_mut()[group];
+    }
+    V::Quad::transpose(quads)
 }
 
 #[cold]

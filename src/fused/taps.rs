@@ -40,11 +40,20 @@ impl Spread {
     /// Interpolates `K` planes. `source` has `span` finite elements of padding.
     #[inline(always)]
     pub fn expand<V: Lanes, const K: usize>(&self, source: &[[f64; K]], target: &mut [[V; K]]) {
+        // Ratios from four up have a span of three, and the loop unrolls for a constant.
+        match self.span {
+            3 => self.expand_by(3, source, target),
+            span => self.expand_by(span, source, target),
+        }
+    }
+
+    #[inline(always)]
+    fn expand_by<V: Lanes, const K: usize>(&self, span: usize, source: &[[f64; K]], target: &mut [[V; K]]) {
         for ((target, &start), weights) in
-            target.iter_mut().zip(&self.starts).zip(self.weights.chunks_exact(self.span * V::N))
+            target.iter_mut().zip(&self.starts).zip(self.weights.chunks_exact(span * V::N))
         {
             let mut sums = [V::zeroed(); K];
-            for (pixel, weights) in source[start..].iter().zip(weights.chunks_exact(V::N)) {
+            for (pixel, weights) in source[start..][..span].iter().zip(weights.chunks_exact(V::N)) {
                 let weights = read::<V, f64>(weights);
                 for k in 0..K {
                     sums[k] = sums[k].plus(weights, V::splat(pixel[k]));

@@ -3,7 +3,7 @@
 //! Two rows of coefficients are interpolated horizontally, and serve every output row between them.
 
 use super::filter::feature_channel;
-use super::lanes::{InstructionSet, Kernel, Lanes, Sample};
+use super::lanes::{InstructionSet, Kernel, Lanes, Sample, prefetch};
 use super::planes::{Canvas, Image, Planes, Samples, SamplesMut, typed};
 use super::scratch::Scratch;
 use super::taps::{Spread, read, taps, write};
@@ -150,11 +150,8 @@ impl<'a, T: Sample, const G: usize, const K: usize> Band<'a, T, G, K> {
     unsafe fn output_row(&self, planes: Planes<'a>, channel: usize, y: usize) -> &'a mut [T] {
         let width = self.0.task.guide.size[3];
         // SAFETY: passed on to the caller.
-        typed!(
-            SamplesMut,
-            unsafe { planes.plane(self.0.n, channel).part(y * width..(y + 1) * width) },
-            |samples| bytemuck::cast_slice_mut(samples)
-        )
+        let row = unsafe { planes.plane(self.0.n, channel).part(y * width..(y + 1) * width) };
+        typed!(SamplesMut, row, |samples| bytemuck::cast_slice_mut(samples))
     }
 
     #[inline(always)]
@@ -211,6 +208,9 @@ impl<T: Sample, const G: usize, const K: usize> Kernel for Band<'_, T, G, K> {
         let (mut grad_above, mut grad_below) = (arena.zeroed::<[V; K]>(len), arena.zeroed::<[V; K]>(len));
         let guide_channel = |i: usize| feature_channel(G, c, i) % task.guide.size[1];
 
+        let guide_rows =
+            |y: usize| -> [&[T]; G] { std::array::from_fn(|i| self.row(&task.guide, guide_channel(i), y)) };
+
         if task.output.is_some() {
             self.expand(spread, rows.start, staged, below);
         }
@@ -221,17 +221,32 @@ impl<T: Sample, const G: usize, const K: usize> Kernel for Band<'_, T, G, K> {
                 std::mem::swap(&mut above, &mut below);
                 self.expand(spread, low + 1, staged, below);
             }
-            for y in task.interval(low) {
-                let weight = V::splat(task.rows[y].1);
-                let guide: [&[T]; G] = std::array::from_fn(|i| self.row(&task.guide, guide_channel(i), y));
+            let mut interval = task.interval(low);
+            // Two rows at a time read the coefficients half as often.
+            while let (Some(planes), None, 2..) = (output, task.grad, interval.len()) {
+                let (y, next) = (interval.start, interval.start + 1);
+                // SAFETY: `output` is set for this share's intervals only, and the rows leave `interval`.
+                let targets = unsafe { [self.output_row(planes, c, y), self.output_row(planes, c, next)] };
+                apply(
+                    above,
+                    below,
+                    [V::splat(task.rows[y].1), V::splat(task.rows[next].1)],
+                    [guide_rows(y), guide_rows(next)],
+                    targets,
+                );
+                interval.start += 2;
+            }
+            for y in interval {
+                let (weight, guide) = (V::splat(task.rows[y].1), guide_rows(y));
                 let grad = task.grad.map(|grad| self.row(&grad, c, y));
                 if let (Some(grad), Some(_)) = (grad, task.grad_coefficients) {
                     accumulate(guide, grad, weight, grad_above, grad_below);
                 }
                 match (output, grad) {
-                    // SAFETY: `output` is set for this share's intervals only.
                     (Some(planes), None) => {
-                        apply(above, below, weight, guide, unsafe { self.output_row(planes, c, y) })
+                        // SAFETY: `output` is set for this share's intervals only.
+                        let target = unsafe { self.output_row(planes, c, y) };
+                        apply(above, below, [weight], [guide], [target])
                     }
                     (Some(planes), Some(grad)) => {
                         for i in 0..G {
@@ -270,21 +285,37 @@ macro_rules! for_each_vector {
     };
 }
 
+/// Writes `R` output rows.
 #[inline(always)]
-fn apply<V: Lanes, T: Sample, const G: usize, const K: usize>(
+fn apply<V: Lanes, T: Sample, const G: usize, const K: usize, const R: usize>(
     above: &[[V; K]],
     below: &[[V; K]],
-    weight: V,
-    guide: [&[T]; G],
-    output: &mut [T],
+    weights: [V; R],
+    mut guides: [[&[T]; G]; R],
+    mut outputs: [&mut [T]; R],
 ) {
-    for_each_vector!(output.len(), |j, x| {
-        let (mut upper, mut lower) = (above[j][G], below[j][G]);
+    // With one known length for every row, the loop needs no bounds checks.
+    let len = outputs[0].len();
+    for row in 0..R {
+        outputs[row] = &mut std::mem::take(&mut outputs[row])[..len];
         for i in 0..G {
-            let pixels = read::<V, T>(&guide[i][x.clone()]);
-            (upper, lower) = (upper.plus(above[j][i], pixels), lower.plus(below[j][i], pixels));
+            guides[row][i] = &guides[row][i][..len];
         }
-        write(upper.plus(weight, lower - upper), &mut output[x]);
+    }
+    for_each_vector!(len, |j, x| {
+        let (above, below) = (above[j], below[j]);
+        for row in 0..R {
+            if j % 2 == 0 {
+                guides[row].iter().for_each(|guide| prefetch(guide.as_ptr().wrapping_add(R * len + x.start)));
+                prefetch(outputs[row].as_ptr().wrapping_add(R * len + x.start));
+            }
+            let (mut upper, mut lower) = (above[G], below[G]);
+            for i in 0..G {
+                let pixels = read::<V, T>(&guides[row][i][x.clone()]);
+                (upper, lower) = (upper.plus(above[i], pixels), lower.plus(below[i], pixels));
+            }
+            write(upper.plus(weights[row], lower - upper), &mut outputs[row][x.clone()]);
+        }
     });
 }
 

@@ -16,6 +16,16 @@ pub fn image(name: &'static str, tensor: &Tensor) -> Result<()> {
     Ok(())
 }
 
+/// Checks that `tensor` is a batch of images with one of the `allowed` channel counts.
+pub fn channels(name: &'static str, tensor: &Tensor, allowed: &[i64]) -> Result<()> {
+    image(name, tensor)?;
+    if allowed.contains(&tensor.size()[1]) {
+        return Ok(());
+    }
+    let counts: Vec<_> = allowed.iter().map(i64::to_string).collect();
+    Err(Error::shape(name, tensor, format!("a channel count of {}", counts.join(" or "))))
+}
+
 pub fn float(name: &'static str, tensor: &Tensor) -> Result<()> {
     if !tensor.defined() || tensor.is_sparse() || tensor.is_mkldnn() {
         return Err(Error::argument(name, "undefined or not dense", "a dense tensor"));

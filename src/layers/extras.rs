@@ -57,7 +57,7 @@ impl<'a> Extras<'a> {
         Self { eps: Some(eps), ..self }
     }
 
-    pub(super) fn check(self, guide: &Tensor, input: &Tensor, mode: Mode) -> Result<()> {
+    pub(crate) fn check(self, guide: &Tensor, input: &Tensor, mode: Mode) -> Result<()> {
         let (batch, channels, height, width) = input.size4()?;
         if let Some(weights) = self.weights {
             check::image("weights", weights)?;

@@ -4,6 +4,7 @@
 use super::Extras;
 use super::ops::{Alarm, FitOp, Means, Product, UpsampleOp, convert_pair};
 use super::plan::Plan;
+use crate::tensor::Cast;
 use crate::tensor::resize::{bilinear, extent};
 use crate::tensor::weighted::Weighted;
 use crate::tensor::{corner, finite};
@@ -77,13 +78,12 @@ impl Fitted {
     pub fn upsample(&self, plan: Plan, guide: &Tensor, alignment: Alignment) -> Result<Tensor> {
         let guide = to_batch_of(guide, &self.values)?;
         let mut output = autograd::apply(UpsampleOp { plan, alignment }, &[&self.values, &guide])?;
-        let share = |mask: &Tensor, kind| bilinear(&mask.f_to_kind(kind)?, extent(&guide), alignment);
+        let share = |mask: &Tensor, kind| bilinear(&mask.cast(kind)?, extent(&guide), alignment);
         if let Some(empty) = &self.empty {
             // An empty window has no coefficients, and its zeros must not dim its neighbours.
             let known = share(&empty.f_logical_not()?, plan.working)?;
-            output = output
-                .f_div(&known.f_masked_fill(&known.f_lt(1e-3)?, f64::INFINITY)?)?
-                .f_to_kind(guide.kind())?;
+            output =
+                output.f_div(&known.f_masked_fill(&known.f_lt(1e-3)?, f64::INFINITY)?)?.cast(guide.kind())?;
         }
         let spoiled = self
             .spoiled
@@ -101,7 +101,7 @@ fn any_feature(mask: Tensor, mode: Mode) -> Result<Tensor> {
 
 /// Repeats a batch of one as a view. Broadcasting keeps the batch size out of a trace.
 pub fn to_batch_of(image: &Tensor, batch: &Tensor) -> Result<Tensor> {
-    if image.size()[0] == batch.size()[0] {
+    if autograd::is_same(image, batch) || (image.size()[0] == batch.size()[0] && !autograd::is_tracing()) {
         return Ok(image.shallow_clone());
     }
     Ok(Tensor::f_broadcast_tensors(&[image, &corner(batch, Some(0))?])?.remove(0))

@@ -3,6 +3,7 @@
 use super::plan::Plan;
 use crate::autograd::{self, Function, Gradients};
 use crate::fused::{self, Checked, Problem};
+use crate::tensor::Cast;
 use crate::tensor::backward::{Upstream, backward};
 use crate::tensor::boxes::Boxes;
 use crate::tensor::{self, Mean, resize};
@@ -28,7 +29,7 @@ impl Alarm {
 
 /// The kernels read f32 and f64.
 fn readable(image: &Tensor) -> Result<Tensor> {
-    Ok(if image.kind() == Kind::Double { image.shallow_clone() } else { image.f_to_kind(Kind::Float)? })
+    Ok(if image.kind() == Kind::Double { image.shallow_clone() } else { image.cast(Kind::Float)? })
 }
 
 /// Converts a guide and an input, which stay one tensor if they were one.
@@ -65,7 +66,7 @@ impl Function for BoxOp {
                 self.adjoint,
             )?)
         };
-        Ok(output.f_to_kind(inputs[0].kind())?)
+        Ok(output.cast(inputs[0].kind())?)
     }
 
     fn backward(&self, _: &[Tensor], grad: &Tensor, _: &[bool]) -> Result<Gradients> {
@@ -114,9 +115,7 @@ impl Product {
     pub fn compute(self, plan: Plan, boxes: &impl Mean, [guide, input, eps]: [&Tensor; 3]) -> Result<Tensor> {
         let (i, p) = convert_pair(guide, input, |image| plan.widen(image))?;
         match self {
-            Self::Filtered => {
-                Ok(tensor::filter::filter(boxes, &i, &p, eps, plan.mode)?.f_to_kind(input.kind())?)
-            }
+            Self::Filtered => Ok(tensor::filter::filter(boxes, &i, &p, eps, plan.mode)?.cast(input.kind())?),
             Self::Coefficients { averaged } => {
                 let coefficients = tensor::filter::coefficients(boxes, &i, &p, eps, plan.mode)?;
                 if averaged { boxes.mean(&coefficients) } else { Ok(coefficients) }
@@ -149,15 +148,13 @@ impl Function for FitOp {
                 [&guide, &input, &inputs[2]],
             )?;
             return Ok(if self.product == Product::Filtered {
-                output.f_to_kind(inputs[1].kind())?
+                output.cast(inputs[1].kind())?
             } else {
                 output
             });
         }
         Ok(match self.product {
-            Product::Filtered => {
-                self.alarm.watch(self.problem(inputs)?.filter()?).f_to_kind(inputs[1].kind())?
-            }
+            Product::Filtered => self.alarm.watch(self.problem(inputs)?.filter()?).cast(inputs[1].kind())?,
             Product::Coefficients { averaged } => {
                 self.alarm.watch(self.problem(inputs)?.coefficients(averaged)?)
             }
@@ -215,7 +212,7 @@ impl Function for UpsampleOp {
         } else {
             resize::upsample(&plan.widen(coefficients)?, &plan.widen(guide)?, plan.mode, *alignment)?
         };
-        Ok(output.f_to_kind(guide.kind())?)
+        Ok(output.cast(guide.kind())?)
     }
 
     fn backward(&self, inputs: &[Tensor], grad: &Tensor, needed: &[bool]) -> Result<Gradients> {

@@ -2,6 +2,7 @@
 
 use super::Extras;
 use crate::options::Window;
+use crate::tensor::Cast;
 use crate::tensor::corner;
 use crate::{Backend, Border, Error, Mode, Precision, Result, Route, autograd, fused};
 use tch::{Device, Kind, Tensor};
@@ -79,7 +80,7 @@ pub struct Plan {
 
 impl Plan {
     pub fn widen(&self, image: &Tensor) -> Result<Tensor> {
-        Ok(image.f_to_kind(self.working)?)
+        Ok(image.cast(self.working)?)
     }
 
     /// eps as a four-dimensional tensor of the working kind, on the device of `like`.

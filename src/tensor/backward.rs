@@ -74,11 +74,18 @@ pub fn backward(
         gradients[1] = Some(masses.times_mass(&add_dot(&mean_c[0], &mean_u, &i)?)?);
     }
     if needed[2] {
-        let row = |j: usize| Ok(masses.times_mass(&u[j].f_mul(&a[j])?)?.f_sum_to_size(eps_rows[0].size())?);
+        let row = |j: usize| sum_like(masses.times_mass(&u[j].f_mul(&a[j])?)?, &eps_rows[0]);
         gradients[2] =
             Some(join((0..side).map(row).collect::<Result<_>>()?)?.f_sum_to_size(eps.size())?.f_neg()?);
     }
     Ok(gradients)
+}
+
+/// Sums `map` to the size of `like`, one dimension at a time: how libtorch rounds a sum of
+/// everything at once depends on the thread count.
+fn sum_like(map: Tensor, like: &Tensor) -> Result<Tensor> {
+    let mut dims = (0..4).rev().filter(|&dim| like.size()[dim] == 1);
+    dims.try_fold(map, |map, dim| Ok(map.f_sum_dim_intlist(dim as i64, true, None)?))
 }
 
 /// `cat` along the channels, without copying a lone part.

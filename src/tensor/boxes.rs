@@ -46,10 +46,10 @@ impl Boxes {
 
     /// Window sums. Mirrored windows all have one size, so their mean is taken here too.
     fn sums(&self, planes: &Tensor) -> Result<Tensor> {
+        if self.window.border == Border::Shrink {
+            return cut_sums(planes, self.window.radius);
+        }
         [3, 2].into_iter().try_fold(planes.shallow_clone(), |planes, dim| {
-            if self.window.border == Border::Shrink {
-                return cut_sums(&planes, dim, self.window.radius);
-            }
             let sums = mirrored_sums(&planes, dim, self.window)?;
             Ok(if self.mean { sums.f_div_scalar(2.0 * self.window.radius as f64 + 1.0)? } else { sums })
         })
@@ -63,10 +63,10 @@ fn counts(like: &Tensor, dim: i64, radius: usize) -> Result<Tensor> {
     Ok(to_start.f_add(&to_start.f_flip([dim])?)?.f_sub_scalar(1)?)
 }
 
-/// Sums along `dim` of windows that are cut at the edge.
-pub fn cut_sums(planes: &Tensor, dim: i64, radius: usize) -> Result<Tensor> {
-    let radius = radius.min(len(planes, dim) as usize - 1) as i64;
-    sliding_sums(planes, dim, radius, radius)
+/// Sums of windows that are cut at the edge. One padding serves both axes.
+fn cut_sums(planes: &Tensor, radius: usize) -> Result<Tensor> {
+    let [across, down] = [3, 2].map(|dim| Runs::cut(planes, dim, radius));
+    down.sum(&across.sum(&planes.f_constant_pad_nd([across.zeros, down.zeros].concat())?)?)
 }
 
 fn mirrored_sums(planes: &Tensor, dim: i64, window: Window) -> Result<Tensor> {
@@ -75,9 +75,10 @@ fn mirrored_sums(planes: &Tensor, dim: i64, window: Window) -> Result<Tensor> {
     let (turns, radius) = (window.radius / period, (window.radius % period) as i64);
     let skip = i64::from(window.border == Border::Reflect);
     let mirror = |start, count| planes.f_narrow(dim, start, count)?.f_flip([dim]);
+    let sums = |extended: &Tensor| Runs::new(extended, dim, radius, 0).pad_and_sum(extended);
     if turns == 0 && radius + skip <= size {
         let (before, after) = (mirror(skip, radius)?, mirror(size - skip - radius, radius)?);
-        return sliding_sums(&Tensor::f_cat(&[&before, planes, &after], dim)?, dim, radius, 0);
+        return sums(&Tensor::f_cat(&[&before, planes, &after], dim)?);
     }
     // A window wider than the image holds whole periods of the mirrored line, plus a remainder.
     let cycle = Tensor::f_cat(&[planes, &mirror(skip, period as i64 - size)?], dim)?;
@@ -85,29 +86,53 @@ fn mirrored_sums(planes: &Tensor, dim: i64, window: Window) -> Result<Tensor> {
         Tensor::f_cat(&[&cycle; 3], dim)?.f_narrow(dim, period as i64 - radius, size + 2 * radius)?;
     let whole =
         cycle.f_cumsum(dim, None)?.f_narrow(dim, period as i64 - 1, 1)?.f_mul_scalar(2.0 * turns as f64)?;
-    Ok(sliding_sums(&extended, dim, radius, 0)?.f_add(&whole)?)
+    Ok(sums(&extended)?.f_add(&whole)?)
 }
 
-/// The sum of every run of `2 * radius + 1` values along `dim`, with `zeros` added at each end.
-fn sliding_sums(planes: &Tensor, dim: i64, radius: i64, zeros: i64) -> Result<Tensor> {
-    let (size, side, kind) = (len(planes, dim), 2 * radius + 1, planes.kind());
-    let count = size + 2 * zeros - 2 * radius;
-    let pad = |after| {
-        planes.f_constant_pad_nd(if dim == 3 { [zeros + 1, after, 0, 0] } else { [0, 0, zeros + 1, after] })
-    };
-    if kind != Kind::Float {
-        let running = pad(zeros)?.f_cumsum(dim, kind)?;
-        return Ok(running.f_narrow(dim, side, count)?.f_sub(&running.f_narrow(dim, 0, count)?)?);
+/// The sums of all runs of `side` values along one dimension.
+pub struct Runs {
+    dim: i64,
+    pub side: i64,
+    count: i64,
+    /// How many zeros the values need before and after them.
+    zeros: [i64; 2],
+    /// In f32 a long cumulative sum drowns the local variance, so it restarts every `side` values.
+    blocks: Option<i64>,
+}
+
+impl Runs {
+    /// The runs centred on each value, cut at the ends.
+    pub fn cut(planes: &Tensor, dim: i64, radius: usize) -> Self {
+        let radius = radius.min(len(planes, dim) as usize - 1) as i64;
+        Self::new(planes, dim, radius, radius)
     }
-    // In f32 a long cumulative sum drowns the local variance, so it restarts every `side` values.
-    // Each run is then the rest of one block and the start of the next.
-    let blocks = (count + side - 1) / side;
-    let running = pad((blocks + 1) * side - size - zeros - 1)?
-        .f_unflatten(dim, [blocks + 1, side])?
-        .f_cumsum(dim + 1, kind)?;
-    let (this, next) = (running.f_narrow(dim, 0, blocks)?, running.f_narrow(dim, 1, blocks)?);
-    let sums = this.f_narrow(dim + 1, side - 1, 1)?.f_sub(&this)?.f_add(&next)?;
-    Ok(sums.f_flatten(dim, dim + 1)?.f_narrow(dim, 0, count)?)
+
+    fn new(planes: &Tensor, dim: i64, radius: i64, overhang: i64) -> Self {
+        let (size, side) = (len(planes, dim), 2 * radius + 1);
+        let count = size + 2 * overhang - 2 * radius;
+        let blocks = (planes.kind() == Kind::Float).then_some((count + side - 1) / side);
+        let after = blocks.map_or(overhang, |blocks| (blocks + 1) * side - size - overhang - 1);
+        Self { dim, side, count, zeros: [overhang + 1, after], blocks }
+    }
+
+    pub fn pad_and_sum(&self, planes: &Tensor) -> Result<Tensor> {
+        self.sum(&planes.f_constant_pad_nd(
+            if self.dim == 3 { [self.zeros, [0; 2]] } else { [[0; 2], self.zeros] }.concat(),
+        )?)
+    }
+
+    fn sum(&self, padded: &Tensor) -> Result<Tensor> {
+        let Self { dim, side, count, .. } = *self;
+        let Some(blocks) = self.blocks else {
+            let running = padded.f_cumsum(dim, padded.kind())?;
+            return Ok(running.f_narrow(dim, side, count)?.f_sub(&running.f_narrow(dim, 0, count)?)?);
+        };
+        // Each run is the rest of one block and the start of the next.
+        let running = padded.f_unflatten(dim, [blocks + 1, side])?.f_cumsum(dim + 1, padded.kind())?;
+        let (this, next) = (running.f_narrow(dim, 0, blocks)?, running.f_narrow(dim, 1, blocks)?);
+        let sums = this.f_narrow(dim + 1, side - 1, 1)?.f_sub(&this)?.f_add(&next)?;
+        Ok(sums.f_flatten(dim, dim + 1)?.f_narrow(dim, 0, count)?)
+    }
 }
 
 fn len(planes: &Tensor, dim: i64) -> i64 {

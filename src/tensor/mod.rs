@@ -12,7 +12,18 @@ mod solve;
 pub mod weighted;
 
 use crate::{Mode, Result};
-use tch::Tensor;
+use tch::{Kind, TchError, Tensor};
+
+/// `f_to_kind`, which would record the device in a trace as well.
+pub trait Cast {
+    fn cast(&self, kind: Kind) -> Result<Tensor, TchError>;
+}
+
+impl Cast for Tensor {
+    fn cast(&self, kind: Kind) -> Result<Tensor, TchError> {
+        self.f_to_dtype(kind, false, false)
+    }
+}
 
 /// An average over each pixel's window.
 pub trait Mean {

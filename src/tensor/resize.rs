@@ -1,10 +1,11 @@
 //! Bilinear resizing, and applying low-resolution coefficients to a high-resolution guide.
 
+use super::Cast;
 use super::backward::join;
 use super::{features, filter, times};
 use crate::autograd::Gradients;
 use crate::{Alignment, Mode, Result};
-use tch::Tensor;
+use tch::{Kind, Tensor};
 
 /// The height and width of an `[N, C, H, W]` tensor.
 pub fn extent(image: &Tensor) -> [i64; 2] {
@@ -13,7 +14,25 @@ pub fn extent(image: &Tensor) -> [i64; 2] {
 }
 
 pub fn bilinear(image: &Tensor, size: [i64; 2], alignment: Alignment) -> Result<Tensor> {
-    Ok(image.f_upsample_bilinear2d(size, alignment == Alignment::Corners, None, None)?)
+    let resize =
+        |image: &Tensor| image.f_upsample_bilinear2d(size, alignment == Alignment::Corners, None, None);
+    if image.size()[1] == 3 {
+        // On one CPU thread libtorch gives three channels a kernel of their own, which rounds differently.
+        return Ok(resize(&image.f_flatten(0, 1)?.f_unsqueeze(1)?)?
+            .f_squeeze_dim(1)?
+            .f_unflatten(0, [-1, 3])?);
+    }
+    Ok(resize(image)?)
+}
+
+/// Antialiased bicubic resizing with half-pixel centres, as in Pillow.
+pub fn bicubic(image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
+    if extent(image) == size {
+        return Ok(image.shallow_clone());
+    }
+    // The CPU has no half-precision kernel for this.
+    let wide = if image.kind() == Kind::Double { Kind::Double } else { Kind::Float };
+    Ok(image.cast(wide)?.f_internal_upsample_bicubic2d_aa(size, false, None, None)?.cast(image.kind())?)
 }
 
 /// The gradient of `image` from that of its [`bilinear`] resizing.

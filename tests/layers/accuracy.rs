@@ -72,7 +72,8 @@ fn results_do_not_depend_on_the_thread_count() {
                 ));
                 results
             });
-            assert!(one.iter().zip(&two).all(|(one, two)| one.equal(two)), "{mode:?} {backend:?}");
+            let equal: Vec<_> = one.iter().zip(&two).map(|(one, two)| one.equal(two)).collect();
+            assert_eq!(equal, [true; 7], "{mode:?} {backend:?}");
         });
     }
 }

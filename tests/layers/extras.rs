@@ -83,7 +83,7 @@ fn pixels_of_no_weight_have_no_influence_and_empty_windows_give_zero() {
         }
 
         // A constant stays that constant up to the rim of a hole, and never fades into it.
-        let constant = &holed * 0 + 3;
+        let constant = holed.clamp(3, 3);
         let upsampled =
             oracle.fast_layer(1e-2, backend).forward_with(&guide, &constant, &high, extras).unwrap();
         let subsampled =

@@ -9,7 +9,7 @@
 
 #ifdef __linux__
 #include <dlfcn.h>
-#include <sys/mman.h>
+
 #endif
 
 namespace {
@@ -45,26 +45,9 @@ const char* tgf_cuda_error() { return libraries.cuda_error.c_str(); }
 bool tgf_grad_enabled() { return c10::GradMode::is_enabled(); }
 bool tgf_is_tracing() { return torch::jit::tracer::isTracing(); }
 bool tgf_is_same(const at::Tensor* a, const at::Tensor* b) { return a->is_same(*b); }
-bool tgf_is_meta(const at::Tensor* tensor) { return tensor->is_meta(); }
-
-at::Tensor* tgf_to_meta(const at::Tensor* tensor, Report report, void* slot) {
-  at::Tensor* output = nullptr;
-  guarded(report, slot, [&] { output = new at::Tensor(tensor->detach().to(at::kMeta)); });
-  return output;
-}
 
 // Calls `work` once on each of up to `workers` threads of libtorch's pool.
 void tgf_on_pool(int64_t workers, void (*work)(const void*), const void* state, Report report, void* slot) {
   guarded(report, slot, [&] { at::parallel_for(0, workers, 1, [&](int64_t, int64_t) { work(state); }); });
-}
-
-// Asks for huge pages, as NumPy does: faulting in a fresh output 4 KB at a time costs more than
-// filtering it. It is only advice, so the result is ignored.
-void tgf_advise_huge_pages(void* data, size_t bytes) {
-#ifdef __linux__
-  const uintptr_t page = 4096, start = reinterpret_cast<uintptr_t>(data);
-  const uintptr_t first = (start + page - 1) / page * page;
-  if (bytes >= (4 << 20)) madvise(reinterpret_cast<void*>(first), (start + bytes - first) / page * page, MADV_HUGEPAGE);
-#endif
 }
 }

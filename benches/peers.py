@@ -1,0 +1,136 @@
+"""The other implementations, and their side of each measurement."""
+
+import ctypes
+import statistics
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cv2
+import kornia
+import torch
+from guided_filter_pytorch.guided_filter import FastGuidedFilter, GuidedFilter
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from workloads import Timing, Work
+
+Forward = Callable[..., torch.Tensor]
+
+# guided-filter-pytorch builds a legacy `Variable`, around which torch.compile splits its graph.
+warnings.filterwarnings("ignore", "Dynamo does not know how to trace")
+
+
+@dataclass(frozen=True)
+class Peer:
+    name: str
+    border: str
+    forward: Forward
+
+
+def peers(work: Work, x: list[torch.Tensor]) -> Iterator[Peer]:
+    """Every peer that can do `work`. Changes of layout are made here, outside the timing."""
+    upsampling = len(work.shapes) == 3
+    if not work.joint:
+        layer = (FastGuidedFilter if upsampling else GuidedFilter)(work.radius, work.eps)
+        yield Peer("guided-filter-pytorch", "shrink", layer)
+        torch.compiler.reset()
+        compiled = torch.compile(layer, dynamic=False)
+        yield Peer("guided-filter-pytorch, compiled", "shrink", compiled)
+    if upsampling:
+        return
+
+    def with_kornia(guide: torch.Tensor, image: torch.Tensor) -> torch.Tensor:
+        shape, side = image.shape, 2 * work.radius + 1
+        if not work.joint:
+            guide, image = (t.reshape(-1, 1, *shape[2:]) for t in (guide, image))
+        output = kornia.filters.guided_blur(guide, image, side, work.eps, separable=True)
+        return torch.reshape(output, shape)
+
+    yield Peer("kornia", "reflect", with_kornia)
+    if not work.step and x[0].is_cpu:
+        arrays = [t[0].permute(1, 2, 0).contiguous().numpy() for t in x]
+
+        def with_opencv(*_: torch.Tensor) -> torch.Tensor:
+            output = cv2.ximgproc.guidedFilter(arrays[0], arrays[1], work.radius, work.eps)
+            return torch.from_numpy(output)[None, None]
+
+        yield Peer("OpenCV", "symmetric", with_opencv)
+
+
+def floor(*x: torch.Tensor) -> torch.Tensor:
+    """One elementwise op that reads the full-size inputs and writes an output."""
+    if len(x) == 3:
+        return x[2] * 2
+    if x[0].shape == x[1].shape:
+        return x[0] * x[1]
+    return torch.addcmul(x[0][:, :1], x[0][:, 1:2], x[0][:, 2:])
+
+
+def run(forward: Forward, x: list[torch.Tensor], step: bool) -> list[torch.Tensor]:
+    """The output, then any gradients. In a step, the last of `x` is the output's gradient."""
+    results = [forward(*(x[:-1] if step else x))]
+    if step:
+        results += torch.autograd.grad(results[0], x[:-1], x[-1].detach())
+    if not x[0].is_cpu:
+        torch.accelerator.synchronize(x[0].device)
+    return results
+
+
+def measure(call: Callable[[], object]) -> Timing:
+    """As `time` in worker.rs."""
+    call()
+    peak = None
+    if Path("/proc/self/clear_refs").exists():
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+        before = _status("VmRSS:")
+        call()
+        peak = _status("VmHWM:") - before
+    seconds: list[float] = []
+    while len(seconds) < 7 or sum(seconds) < 1:
+        start = time.perf_counter()
+        call()
+        seconds.append(time.perf_counter() - start)
+    return Timing(statistics.median(seconds), peak)
+
+
+def _status(key: str) -> int:
+    return 1024 * int(Path("/proc/self/status").read_text().split(key)[1].split()[0])
+
+
+class Census(TorchDispatchMode):
+    """Counts by the rules of src/autograd/cpp/census.cpp."""
+
+    launches = 0
+    bytes_moved = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if not (func.is_view or any(w in func.name() for w in ("empty", "resize", "_unsafe_view"))):
+            self.launches += 1
+            for tensor in tree_leaves((args, kwargs, result)):
+                if isinstance(tensor, torch.Tensor):
+                    read = [n for n, gap in zip(tensor.shape, tensor.stride(), strict=True) if gap]
+                    self.bytes_moved += tensor.element_size() * torch.Size(read).numel()
+        return result
+
+
+def count(forward: Forward, x: list[torch.Tensor]) -> dict[str, Any]:
+    """As `count` in worker.rs."""
+    saved = {}
+
+    def note(tensor: torch.Tensor) -> torch.Tensor:
+        saved[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    counts: dict[str, Any] = {}
+    for name in ("forward", "step"):
+        with Census() as census:
+            run(forward, x if name == "step" else x[:-1], name == "step")
+        counts[name] = [census.launches, census.bytes_moved]
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        forward(*x[:-1])
+    return counts | {"saved": sum(saved.values())}

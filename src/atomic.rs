@@ -1,0 +1,53 @@
+//! Writing a file so that a reader sees the old one or the whole new one, never a part.
+
+use crate::{Error, Result};
+use std::path::Path;
+use tempfile::NamedTempFile;
+
+const PREFIX: &str = ".partial-";
+
+/// Fills a temporary file beside `path`, then renames it into place.
+pub fn write(
+    path: &Path,
+    fill: impl FnOnce(&mut NamedTempFile) -> Result<(), Box<dyn std::error::Error>>,
+) -> Result<()> {
+    let attempt = || -> Result<(), Box<dyn std::error::Error>> {
+        let mut file = temporary_beside(path)?;
+        fill(&mut file)?;
+        file.as_file().sync_all()?;
+        file.persist(path).map_err(|failure| failure.error)?;
+        Ok(())
+    };
+    attempt().map_err(|cause| Error::file(path, format!("cannot write: {cause}")))
+}
+
+pub fn write_bytes(path: &Path, bytes: &[u8]) -> Result<()> {
+    write(path, |file| Ok(std::io::Write::write_all(file, bytes)?))
+}
+
+pub fn temporary_beside(path: &Path) -> std::io::Result<NamedTempFile> {
+    let mut builder = tempfile::Builder::new();
+    // The permissions of an ordinary new file, where the default would be private.
+    #[cfg(unix)]
+    builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    // The temporary file's own name, which the error would carry, means nothing to a user.
+    builder.prefix(PREFIX).suffix(".tmp").tempfile_in(folder).map_err(|error| match error.kind() {
+        std::io::ErrorKind::NotFound => std::io::Error::other(format!(
+            "no file can be made in {}; does the folder exist?",
+            folder.display()
+        )),
+        kind => kind.into(),
+    })
+}
+
+/// Removes what a killed process left half-written. The caller must have `folder` to itself.
+#[cfg(feature = "train")]
+pub fn remove_leftovers(folder: &Path) {
+    for entry in std::fs::read_dir(folder).into_iter().flatten().flatten() {
+        if entry.file_name().to_string_lossy().starts_with(PREFIX) {
+            // One that stays does no harm.
+            let _ = std::fs::remove_file(entry.path());
+        }
+    }
+}

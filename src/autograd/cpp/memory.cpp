@@ -1,0 +1,87 @@
+// The allocator of large outputs.
+//
+// malloc returns large blocks to the system when they are freed, and faulting a fresh one in costs
+// more than filtering it. So large outputs get huge pages, and a few freed ones are kept for reuse.
+#include <ATen/EmptyTensor.h>
+#include <ATen/core/Tensor.h>
+#include <c10/core/CPUAllocator.h>
+
+#include <deque>
+#include <mutex>
+
+#include "bridge.h"
+
+#ifdef __linux__
+#include <sys/mman.h>
+
+namespace {
+
+constexpr size_t kSmallest = 2 << 20, kKept = 256 << 20;
+
+struct Block {
+  void* data;
+  size_t bytes;
+};
+
+struct Pool final : c10::Allocator {
+  c10::DataPtr allocate(size_t bytes) override {
+    if (bytes < kSmallest) return c10::GetCPUAllocator()->allocate(bytes);
+    void* data = reuse(bytes);
+    if (!data) {
+      data = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+      TORCH_CHECK(data != MAP_FAILED, "out of memory for an output of ", bytes, " bytes");
+      madvise(data, bytes, MADV_HUGEPAGE);
+    }
+    return {data, new Block{data, bytes}, &release, c10::Device(c10::kCPU)};
+  }
+
+  void copy_data(void* to, const void* from, size_t bytes) const override { default_copy_data(to, from, bytes); }
+
+  // Never destroyed, since a tensor may outlive the static objects.
+  static Pool& instance() {
+    static Pool* const pool = new Pool;
+    return *pool;
+  }
+
+  void* reuse(size_t bytes) {
+    const std::lock_guard lock(mutex);
+    const auto block = std::find_if(spare.begin(), spare.end(), [&](const Block& block) { return block.bytes == bytes; });
+    if (block == spare.end()) return nullptr;
+    void* const data = block->data;
+    spare.erase(block);
+    kept -= bytes;
+    return data;
+  }
+
+  static void release(void* context) {
+    const std::unique_ptr<Block> block(static_cast<Block*>(context));
+    if (block->bytes > kKept) return void(munmap(block->data, block->bytes));
+    Pool& pool = instance();
+    const std::lock_guard lock(pool.mutex);
+    pool.spare.push_front(*block);
+    for (pool.kept += block->bytes; pool.kept > kKept; pool.spare.pop_back()) {
+      munmap(pool.spare.back().data, pool.spare.back().bytes);
+      pool.kept -= pool.spare.back().bytes;
+    }
+  }
+
+  std::mutex mutex;
+  std::deque<Block> spare;  // newest first
+  size_t kept = 0;
+};
+
+c10::Allocator* allocator() { return &Pool::instance(); }
+
+}  // namespace
+#else
+static c10::Allocator* allocator() { return c10::GetCPUAllocator(); }
+#endif
+
+extern "C" at::Tensor* tgf_empty(const int64_t (*size)[4], bool wide, Report report, void* slot) {
+  at::Tensor* output = nullptr;
+  guarded(report, slot, [&] {
+    const c10::DispatchKeySet cpu(c10::DispatchKey::CPU);
+    output = new at::Tensor(at::detail::empty_generic(*size, allocator(), cpu, wide ? at::kDouble : at::kFloat, std::nullopt));
+  });
+  return output;
+}

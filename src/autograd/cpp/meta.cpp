@@ -1,0 +1,44 @@
+// The meta device, on which a read back to the host or a stray CPU tensor is an error.
+#include <ATen/core/dispatch/Dispatcher.h>
+#include <ATen/ops/zeros.h>
+#include <torch/library.h>
+
+#include "bridge.h"
+
+namespace {
+
+// Finds an op's output shapes by running it on zeros, and is as strict about devices as CUDA is.
+void run_on_zeros(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
+  for (auto value = stack->end() - op.schema().arguments().size(); value != stack->end(); ++value) {
+    if (!value->isTensor() || !value->toTensor().defined()) continue;
+    const at::Tensor tensor = value->toTensor();
+    TORCH_CHECK(tensor.is_meta() || tensor.dim() == 0, op.schema().name(), " was given a stray CPU tensor");
+    *value = at::zeros(tensor.sizes(), tensor.options().device(at::kCPU));
+  }
+  op.redispatchBoxed(c10::DispatchKeySet(c10::DispatchKey::CPU), stack);
+  for (auto value = stack->end() - op.schema().returns().size(); value != stack->end(); ++value)
+    if (value->toTensor().defined()) *value = value->toTensor().to(at::kMeta);
+}
+
+// Python defines the meta kernels of these ops, so libtorch alone has none. No output shape of
+// theirs depends on the data.
+torch::Library missing_kernels() {
+  torch::Library library(torch::Library::IMPL, "aten", c10::DispatchKey::Meta, __FILE__, __LINE__);
+  for (const char* name : {"_adaptive_avg_pool2d", "_adaptive_avg_pool2d_backward", "abs", "convolution",
+                           "convolution_backward", "flip", "isnan", "logical_and", "logical_and_", "logical_not", "logical_or",
+                           "nan_to_num", "relu", "replication_pad2d_backward", "where.self"})
+    library.impl(name, torch::CppFunction::makeFromBoxedFunction<&run_on_zeros>());
+  return library;
+}
+
+}  // namespace
+
+extern "C" bool tgf_is_meta(const at::Tensor* tensor) { return tensor->is_meta(); }
+
+// Changes the tensor in place, so that every handle to it follows, as a network's weights must.
+extern "C" void tgf_move_to_meta(const at::Tensor* tensor, Report report, void* slot) {
+  guarded(report, slot, [&] {
+    static const auto* const registered = new torch::Library(missing_kernels());
+    tensor->unsafeGetTensorImpl()->shallow_copy_from(tensor->detach().to(at::kMeta).getIntrusivePtr());
+  });
+}

@@ -1,0 +1,161 @@
+//! The flags and the output that several commands share.
+
+use anyhow::{Result, bail};
+use clap::{Args, ValueEnum};
+use indicatif::{ProgressBar, ProgressStyle};
+use std::io::Write;
+use std::path::Path;
+use tch::{Device, Tensor};
+use tch_guided_filter::imaging::Tuning;
+use tch_guided_filter::io::{DEFAULT_MAX_MEGAPIXELS, Picture, Samples};
+use tch_guided_filter::{DeviceChoice, GuidedFilter, Mode};
+
+#[derive(Args)]
+#[command(next_help_heading = "Hardware")]
+pub struct Hardware {
+    /// auto, cpu, cuda, cuda:N or mps. No GPU run has been tested
+    #[arg(long, default_value = "auto")]
+    device: DeviceChoice,
+    /// CPU threads [default: one for each core]
+    #[arg(long, value_parser = clap::value_parser!(i32).range(1..=1024))]
+    threads: Option<i32>,
+}
+
+impl Hardware {
+    pub fn start(&self) -> Result<Device> {
+        if let Some(threads) = self.threads {
+            tch::set_num_threads(threads);
+        }
+        Ok(self.device.resolve()?)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Filter")]
+pub struct Filter {
+    /// Window radius in pixels [default: follows the image's size]
+    #[arg(short, long)]
+    radius: Option<usize>,
+    /// Variations of the guide under the root of this are smoothed over; pixels are in [0, 1]
+    #[arg(long, allow_negative_numbers = true, value_parser = parse_eps)]
+    eps: Option<f64>,
+    /// Fit at a resolution this many times lower, which is faster
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    subsample: u32,
+    /// Fit each channel to all guide channels, or to its own
+    #[arg(long, value_enum, default_value_t = ModeName::Joint)]
+    mode: ModeName,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum ModeName {
+    Joint,
+    PerChannel,
+}
+
+fn parse_eps(text: &str) -> Result<f64> {
+    let eps = text.parse()?;
+    GuidedFilter::new(1, eps)?;
+    Ok(eps)
+}
+
+impl Filter {
+    pub fn tuning(&self) -> Tuning {
+        let mode = match self.mode {
+            ModeName::Joint => Mode::Joint,
+            ModeName::PerChannel => Mode::PerChannel,
+        };
+        let tuning = Tuning::new().with_mode(mode).with_subsample(self.subsample as usize);
+        let tuning = self.radius.map_or(tuning, |radius| tuning.with_radius(radius));
+        self.eps.map_or(tuning, |eps| tuning.with_eps(eps))
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Files")]
+pub struct Files {
+    /// The output file, or a folder when there are several inputs
+    #[arg(short, long)]
+    pub output: std::path::PathBuf,
+    /// The extension of the files in an output folder [default: each input's own]
+    #[arg(long, value_name = "EXTENSION")]
+    pub format: Option<String>,
+    /// Bits a sample, where the format has a choice [default: each input's own; 8 for floats in a PNG]
+    #[arg(long, value_enum)]
+    pub bits: Option<Bits>,
+    /// Allow an output to replace an input
+    #[arg(long)]
+    pub overwrite: bool,
+    /// Refuse images larger than this, by their header
+    #[arg(long, default_value_t = DEFAULT_MAX_MEGAPIXELS, value_parser = parse_positive)]
+    pub max_megapixels: f64,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Bits {
+    #[value(name = "8")]
+    Eight,
+    #[value(name = "16")]
+    Sixteen,
+}
+
+fn parse_positive(text: &str) -> Result<f64> {
+    match text.parse()? {
+        value if value > 0.0 => Ok(value),
+        _ => bail!("it must be positive"),
+    }
+}
+
+impl Files {
+    pub fn write(&self, mut picture: Picture, path: &Path) -> Result<()> {
+        picture.samples = match self.bits {
+            Some(Bits::Eight) => Samples::U8,
+            Some(Bits::Sixteen) => Samples::U16,
+            None => picture.samples,
+        };
+        Ok(picture.write(path)?)
+    }
+
+    pub fn read(&self, path: &Path) -> Result<Picture> {
+        Ok(Picture::read_within(path, self.max_megapixels)?)
+    }
+}
+
+/// The size of an `[N, C, H, W]` tensor, as people write it.
+pub fn size_of(image: &Tensor) -> String {
+    format!("{}x{}", image.size()[3], image.size()[2])
+}
+
+pub fn require_same_size(input: &Tensor, guide: &Tensor, guide_path: &Path) -> Result<()> {
+    if size_of(input) != size_of(guide) {
+        bail!(
+            "it is {}, but the guide {} is {}; they must be the same size",
+            size_of(input),
+            guide_path.display(),
+            size_of(guide)
+        );
+    }
+    Ok(())
+}
+
+/// A bar on standard error, which is hidden unless that is a terminal.
+pub fn progress_bar(len: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} {msg} {eta} left")
+        .unwrap_or_else(|_| ProgressStyle::default_bar());
+    ProgressBar::new(len).with_style(style)
+}
+
+pub fn one_line(error: &anyhow::Error) -> String {
+    format!("{error:#}")
+        .replace(['\n', '\r'], " ")
+        .replace("`Mode::PerChannel`", "--mode per-channel")
+        .replace("`Mode::Joint`", "--mode joint")
+}
+
+/// `println!`, without the panic when the reader has gone.
+pub fn print(text: impl std::fmt::Display) -> Result<()> {
+    match writeln!(std::io::stdout(), "{text}") {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,163 @@
+//! The commands that take a model: `apply`, `eval` and `export`.
+
+use crate::batch;
+use crate::common::{Files, Hardware, print, progress_bar};
+use crate::outputs::Request;
+use anyhow::{Context, Result, bail};
+use clap::{Args, ValueEnum};
+use std::path::{Path, PathBuf};
+use tch::{Device, Tensor};
+use tch_guided_filter::networks::{Model, Pretrained};
+use tch_guided_filter::{Statistics, io, train};
+
+/// Loads a file or, if there is none of that name, the embedded model.
+pub fn load_model(path: &Path, device: Device) -> Result<Model> {
+    if path.exists() {
+        return Ok(Model::load(path, device)?);
+    }
+    let names: Vec<_> = Pretrained::ALL.iter().map(|model| model.name()).collect();
+    let embedded = Pretrained::ALL.iter().find(|model| path == Path::new(model.name()));
+    Ok(embedded
+        .with_context(|| {
+            format!("{}: no such file; the embedded models are {}", path.display(), names.join(", "))
+        })?
+        .load(device)?)
+}
+
+#[derive(Args)]
+pub struct ModelChoice {
+    /// Our .safetensors, a PyTorch .pth, or the name of an embedded model
+    #[arg(long)]
+    model: PathBuf,
+    /// What an operator's norms use [default: as the model was saved; per-image for a .pth]
+    #[arg(long, value_enum)]
+    statistics: Option<StatisticsName>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum StatisticsName {
+    PerImage,
+    Running,
+}
+
+impl ModelChoice {
+    fn load(&self, device: Device) -> Result<Model> {
+        let model = load_model(&self.model, device)?;
+        Ok(match self.statistics {
+            Some(StatisticsName::PerImage) => model.with_statistics(Statistics::PerImage)?,
+            Some(StatisticsName::Running) => model.with_statistics(Statistics::Running)?,
+            None => model,
+        })
+    }
+}
+
+#[derive(Args)]
+pub struct Apply {
+    /// Images, or folders of them
+    #[arg(required = true)]
+    inputs: Vec<PathBuf>,
+    #[command(flatten)]
+    choice: ModelChoice,
+    /// The short side that the network runs at [default: as it was trained, 64 for a .pth]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    low_size: Option<u32>,
+    #[command(flatten)]
+    files: Files,
+    #[command(flatten)]
+    hardware: Hardware,
+}
+
+impl Apply {
+    pub fn run(self) -> Result<()> {
+        let device = self.hardware.start()?;
+        batch::run(
+            Request { companion: Some(&self.choice.model), ..Request::new(&self.files, &self.inputs) },
+            device,
+            || {
+                let model = self.choice.load(device)?;
+                model.operator().with_context(|| {
+                    format!("{}: use it with the upsample command", self.choice.model.display())
+                })?;
+                Ok(move |images: &Tensor| {
+                    let images = if images.size()[1] == 1 {
+                        images.f_expand([-1, 3, -1, -1], false)?
+                    } else {
+                        images.shallow_clone()
+                    };
+                    Ok(vec![self.low_size.map_or_else(
+                        || model.apply(&images),
+                        |size| model.operator()?.apply(&images, size as usize, false),
+                    )?])
+                })
+            },
+        )
+    }
+}
+
+#[derive(Args)]
+pub struct Eval {
+    #[command(flatten)]
+    choice: ModelChoice,
+    /// The folder of photographs
+    #[arg(long, visible_alias = "rgb")]
+    inputs: PathBuf,
+    /// The folder of full-size depth maps, or of the operator's outputs
+    #[arg(long, visible_alias = "depth")]
+    targets: PathBuf,
+    #[command(flatten)]
+    hardware: Hardware,
+}
+
+impl Eval {
+    pub fn run(self) -> Result<()> {
+        let (model, bar) = (self.choice.load(self.hardware.start()?)?, progress_bar(0));
+        let rows = train::evaluate(&model, &self.inputs, &self.targets, |done, count| {
+            bar.set_length(count as u64);
+            bar.set_position(done as u64);
+        });
+        bar.finish_and_clear();
+        let rows = rows?;
+        print(format!("{:<22} {:>9} {:>7} {:>7}", "method", "RMSE", "PSNR", "SSIM"))?;
+        rows.iter().try_for_each(|(name, scores)| {
+            print(format!("{name:<22} {:>9.4} {:>7.2} {:>7.4}", scores.rmse, scores.psnr, scores.ssim))
+        })
+    }
+}
+
+#[derive(Args)]
+pub struct Export {
+    #[command(flatten)]
+    choice: ModelChoice,
+    /// A .pt file for TorchScript, or a .safetensors file
+    #[arg(short, long)]
+    output: PathBuf,
+    /// The image size that a trace is fixed to; the batch size stays free
+    #[arg(long, value_name = "WIDTHxHEIGHT", default_value = "512x512", value_parser = parse_size)]
+    size: [usize; 2],
+    #[command(flatten)]
+    hardware: Hardware,
+}
+
+fn parse_size(text: &str) -> Result<[usize; 2]> {
+    let (width, height) = text.split_once(['x', 'X', '×']).context("write it like 640x480")?;
+    Ok([height.trim().parse()?, width.trim().parse()?])
+}
+
+impl Export {
+    pub fn run(self) -> Result<()> {
+        let output = &self.output;
+        io::check_writable(output)?;
+        if output
+            .canonicalize()
+            .is_ok_and(|output| self.choice.model.canonicalize().is_ok_and(|model| model == output))
+        {
+            bail!("{}: this would overwrite the model; choose another output", output.display());
+        }
+        let model = self.choice.load(self.hardware.start()?)?;
+        match output.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
+            Some("pt") => Ok(model.export(output, self.size)?),
+            Some("safetensors") => Ok(model.save(output)?),
+            _ => bail!("{}: unknown output format; end the name in .pt or .safetensors", output.display()),
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Decides where each result goes, and finds what is wrong with that before any work is done.
+
+use crate::common::Files;
+use anyhow::{Context, Result, bail};
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use tch_guided_filter::io::{Format, check_writable, list_images};
+
+pub struct Job {
+    pub input: PathBuf,
+    /// The main output, then the extra one if it was asked for.
+    pub outputs: Vec<PathBuf>,
+}
+
+/// What a command reads and writes.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub files: &'a Files,
+    /// Files and folders.
+    pub inputs: &'a [PathBuf],
+    /// A further file that is read: a guide, hints or a model.
+    pub companion: Option<&'a Path>,
+    /// A second output, which is a folder whenever the first is.
+    pub extra: Option<&'a Path>,
+    /// The extension in an output folder, if not each input's own.
+    pub extension: Option<&'a str>,
+}
+
+impl<'a> Request<'a> {
+    pub fn new(files: &'a Files, inputs: &'a [PathBuf]) -> Self {
+        Self { files, inputs, companion: None, extra: None, extension: None }
+    }
+
+    pub fn plan(self) -> Result<Vec<Job>> {
+        let mut inputs = Vec::new();
+        for input in self.inputs {
+            inputs.extend(if input.is_dir() { list_images(input)? } else { vec![input.clone()] });
+        }
+        let output = &self.files.output;
+        let many = self.inputs.len() > 1 || self.inputs[0].is_dir();
+        let into_folder =
+            many || output.is_dir() || output.to_string_lossy().ends_with(std::path::is_separator);
+        if many && !output.is_dir() && Format::of_name(output).is_ok() {
+            bail!("{}: several inputs need an output folder, not a file", output.display());
+        }
+        if !into_folder && self.files.format.is_some() {
+            bail!("{}: --format is for an output folder; a file's format is its extension", output.display());
+        }
+
+        let read: HashSet<_> = inputs
+            .iter()
+            .map(PathBuf::as_path)
+            .chain(self.companion)
+            .filter_map(|path| path.canonicalize().ok())
+            .collect();
+        let (mut taken, mut jobs) = (HashSet::new(), Vec::new());
+        for input in inputs {
+            let mut outputs = Vec::new();
+            for (index, place) in [output.as_path()].into_iter().chain(self.extra).enumerate() {
+                let path = if into_folder {
+                    self.name_in(place, &input, index > 0, &taken)?
+                } else {
+                    place.to_owned()
+                };
+                Format::of_name(&path)?;
+                check_writable(&path)?;
+                if !taken.insert(identity(&path)) {
+                    bail!("{}: two outputs have this name", path.display());
+                }
+                if !self.files.overwrite && path.canonicalize().is_ok_and(|path| read.contains(&path)) {
+                    bail!(
+                        "{}: this would overwrite an input; choose another output, or pass --overwrite",
+                        path.display()
+                    );
+                }
+                outputs.push(path);
+            }
+            jobs.push(Job { input, outputs });
+        }
+        // Replacing an input with its own result is safe. Replacing another, perhaps unread, is not.
+        for (job, path) in jobs
+            .iter()
+            .flat_map(|job| job.outputs.iter().map(move |path| (job, path)))
+            .filter(|_| jobs.len() > 1)
+        {
+            if path.canonicalize().is_ok_and(|path| {
+                read.contains(&path) && job.input.canonicalize().is_ok_and(|own| own != path)
+            }) {
+                bail!(
+                    "{}: this input would be overwritten by the result for {}; choose another folder",
+                    path.display(),
+                    job.input.display()
+                );
+            }
+        }
+        for job in
+            jobs.iter().filter(|job| into_folder && job.input.file_stem() != job.outputs[0].file_stem())
+        {
+            eprintln!(
+                "note: {} goes to {}, since its name is taken",
+                job.input.display(),
+                job.outputs[0].display()
+            );
+        }
+        Ok(jobs)
+    }
+
+    /// The input's name in `folder`, numbered if an earlier input has taken it.
+    fn name_in(&self, folder: &Path, input: &Path, extra: bool, taken: &HashSet<String>) -> Result<PathBuf> {
+        std::fs::create_dir_all(folder)
+            .with_context(|| format!("{}: cannot make the folder", folder.display()))?;
+        let own = input
+            .extension()
+            .and_then(|extension| extension.to_str())
+            .filter(|_| Format::of_name(input).is_ok() && !extra);
+        let extension =
+            self.files.format.as_deref().or(self.extension).or(own).unwrap_or("png").trim_start_matches('.');
+        let mut number = 1;
+        loop {
+            let mut name = input.file_stem().unwrap_or_default().to_owned();
+            name.push(if number == 1 { format!(".{extension}") } else { format!("-{number}.{extension}") });
+            let path = folder.join(name);
+            if !taken.contains(&identity(&path)) {
+                return Ok(path);
+            }
+            number += 1;
+        }
+    }
+}
+
+/// Equal for two paths that are one file on a case-insensitive file system.
+fn identity(path: &Path) -> String {
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    folder
+        .canonicalize()
+        .unwrap_or_else(|_| folder.to_owned())
+        .join(path.file_name().unwrap_or_default())
+        .to_string_lossy()
+        .to_lowercase()
+}

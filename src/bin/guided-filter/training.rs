@@ -1,0 +1,216 @@
+//! The `train` command.
+
+use crate::common::{Hardware, print, progress_bar};
+use crate::models::load_model;
+use anyhow::{Context, Result};
+use clap::{Args, Subcommand, ValueEnum};
+use std::io::IsTerminal;
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use tch_guided_filter::Statistics;
+use tch_guided_filter::io::list_images;
+use tch_guided_filter::networks::{Architecture, Variant};
+use tch_guided_filter::train::{Data, Options, Scenes, Trainer};
+
+#[derive(Args)]
+pub struct Train {
+    #[command(subcommand)]
+    task: Task,
+}
+
+#[derive(Subcommand)]
+enum Task {
+    /// RGB-guided depth upsampling, from pairs or from generated scenes
+    Depth {
+        /// 4, 8 or 16
+        #[arg(long, default_value_t = 8)]
+        scale: usize,
+        /// The folder of photographs
+        #[arg(long, visible_alias = "rgb", requires = "targets", required_unless_present = "textures")]
+        inputs: Option<PathBuf>,
+        /// The folder of full-size depth maps
+        #[arg(long, visible_alias = "depth", requires = "inputs")]
+        targets: Option<PathBuf>,
+        /// Generate scenes, textured with these photographs or folders of them
+        #[arg(long, num_args = 1.., conflicts_with = "inputs")]
+        textures: Vec<PathBuf>,
+        /// The share of samples that are shrunk without antialiasing, as real sensors do
+        #[arg(long, default_value_t = 0.36)]
+        aliased_share: f64,
+        #[command(flatten)]
+        run: Run,
+    },
+    /// Imitation of an image operator, with a DeepGuidedFilter network
+    Operator {
+        /// The folder of images
+        #[arg(long)]
+        inputs: PathBuf,
+        /// The folder of what the operator makes of them
+        #[arg(long)]
+        targets: PathBuf,
+        /// Which parts are learned, besides the low-resolution network
+        #[arg(long, value_enum, default_value_t = VariantName::Plain)]
+        variant: VariantName,
+        /// The short side that the network runs at
+        #[arg(long, default_value_t = 64, value_parser = clap::value_parser!(u32).range(1..))]
+        low_size: u32,
+        /// Train at low resolution alone, and not through the filter
+        #[arg(long, conflicts_with = "variant")]
+        low_resolution_only: bool,
+        #[command(flatten)]
+        run: Run,
+    },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum VariantName {
+    Plain,
+    LearnedGuide,
+    LearnedFilter,
+    Both,
+}
+
+#[derive(Args)]
+struct Run {
+    /// The folder for the weights, the checkpoint and the reports
+    #[arg(short, long)]
+    output: PathBuf,
+    /// Continue the run in the output folder, if there is one
+    #[arg(long)]
+    resume: bool,
+    /// Start from this model's weights, where they fit
+    #[arg(long, value_name = "MODEL")]
+    init: Option<PathBuf>,
+    /// The length of the whole run
+    #[arg(long, default_value_t = 10_000)]
+    steps: u64,
+    /// Save and stop once this step is done
+    #[arg(long, value_name = "STEP")]
+    stop_at: Option<u64>,
+    /// [default: 8 for depth, 4 for an operator]
+    #[arg(long)]
+    batch_size: Option<usize>,
+    /// The side of a sample [default: 64, 96 or 128 by the scale, 256 for an operator]
+    #[arg(long)]
+    crop: Option<usize>,
+    /// The peak rate [default: 0.003 for depth, 0.001 for an operator]
+    #[arg(long, visible_alias = "lr")]
+    learning_rate: Option<f64>,
+    /// The largest norm of the gradient
+    #[arg(long, default_value_t = 1.0)]
+    clip: f64,
+    /// Decides the first weights, the split and every sample
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// The share of the pairs that is held out
+    #[arg(long, default_value_t = 0.1)]
+    validation_share: f64,
+    /// Steps between validations, each of which also saves
+    #[arg(long, default_value_t = 250)]
+    validate_every: u64,
+    #[command(flatten)]
+    hardware: Hardware,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("interrupted and saved at step {0}; run the same command with --resume to go on")]
+pub struct Interrupted(u64);
+
+impl Train {
+    pub fn run(self) -> Result<()> {
+        match self.task {
+            Task::Depth { scale, inputs, targets, textures, aliased_share, run } => {
+                let mut options = run.options(Architecture::Depth { scale });
+                options.aliased_share = aliased_share;
+                run.train(options, || {
+                    if let (Some(inputs), Some(targets)) = (inputs, targets) {
+                        return Ok(Data::pairs(inputs, targets)?);
+                    }
+                    let files = textures
+                        .into_iter()
+                        .map(|path| if path.is_dir() { list_images(path) } else { Ok(vec![path]) });
+                    Ok(Data::scenes(Scenes::new(&files.collect::<Result<Vec<_>, _>>()?.concat())?))
+                })
+            }
+            Task::Operator { inputs, targets, variant, low_size, low_resolution_only, run } => {
+                let variant = match variant {
+                    VariantName::Plain => Variant::Plain,
+                    VariantName::LearnedGuide => Variant::LearnedGuide,
+                    VariantName::LearnedFilter => Variant::LearnedFilter,
+                    VariantName::Both => Variant::Both,
+                };
+                let architecture = Architecture::Operator {
+                    variant,
+                    statistics: Statistics::PerImage,
+                    low_size: low_size as usize,
+                };
+                let mut options = run.options(architecture);
+                options.end_to_end = !low_resolution_only;
+                run.train(options, || Ok(Data::pairs(inputs, targets)?))
+            }
+        }
+    }
+}
+
+impl Run {
+    fn options(&self, architecture: Architecture) -> Options {
+        let mut options = Options::new(architecture);
+        options.batch_size = self.batch_size.unwrap_or(options.batch_size);
+        options.crop = self.crop.unwrap_or(options.crop);
+        options.learning_rate = self.learning_rate.unwrap_or(options.learning_rate);
+        (options.steps, options.clip, options.seed) = (self.steps, self.clip, self.seed);
+        (options.validation_share, options.validate_every) = (self.validation_share, self.validate_every);
+        options
+    }
+
+    fn train(&self, options: Options, data: impl FnOnce() -> Result<Data>) -> Result<()> {
+        static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+        let device = self.hardware.start()?;
+        let initial = self.init.as_ref().map(|path| load_model(path, tch::Device::Cpu)).transpose()?;
+        let open = if self.resume { Trainer::resume } else { Trainer::start };
+        let mut trainer = open(options, data()?, &self.output, device)?;
+        initial.iter().try_for_each(|model| trainer.initialise_from(model))?;
+        // A second Ctrl-C does not wait for the save, which is atomic.
+        ctrlc::set_handler(|| {
+            if INTERRUPTED.swap(true, Ordering::Relaxed) {
+                std::process::exit(130)
+            }
+        })
+        .context("cannot catch Ctrl-C")?;
+
+        let last = self.stop_at.unwrap_or(u64::MAX).min(self.steps);
+        if trainer.step() < last {
+            let bar = progress_bar(self.steps).with_position(trainer.step());
+            bar.reset_eta();
+            let outcome = trainer.run(|progress| {
+                let message = format!("loss {:.3}, best validation {:.3},", progress.loss, progress.best);
+                if !std::io::stderr().is_terminal() && progress.step.is_multiple_of(self.validate_every) {
+                    eprintln!(
+                        "step {}: {message} {} left",
+                        progress.step,
+                        indicatif::HumanDuration(bar.eta())
+                    );
+                }
+                bar.set_message(message);
+                bar.set_position(progress.step);
+                if progress.step >= last || INTERRUPTED.load(Ordering::Relaxed) {
+                    ControlFlow::Break(())
+                } else {
+                    ControlFlow::Continue(())
+                }
+            });
+            bar.finish_and_clear();
+            outcome?;
+        }
+        if trainer.step() < last {
+            return Err(Interrupted(trainer.step()).into());
+        }
+        print(format!(
+            "{} of {} steps done; the best weights are in {}",
+            trainer.step(),
+            self.steps,
+            self.output.join("best.safetensors").display()
+        ))
+    }
+}

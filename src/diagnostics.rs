@@ -1,0 +1,30 @@
+//! Tools for this project's own tests and benchmarks. Not part of the stable API.
+
+use crate::Result;
+use crate::autograd::{self, Function, Gradients};
+use std::sync::Mutex;
+use tch::Tensor;
+
+pub use crate::autograd::{Census, census, is_meta, move_to_meta};
+
+/// A tensor of the same shape and kind on the meta device.
+pub fn to_meta(tensor: &Tensor) -> Result<Tensor> {
+    let copy = tensor.f_empty_like()?;
+    move_to_meta(&copy)?;
+    Ok(copy)
+}
+
+/// The gradients of `inputs` when that of `output` is `grad`: Python's `torch.autograd.grad`.
+pub fn gradients(output: &Tensor, grad: &Tensor, inputs: &[Tensor]) -> Result<Vec<Tensor>> {
+    struct Seed(Mutex<Option<Tensor>>);
+    impl Function for Seed {
+        fn forward(&self, _: &[Tensor]) -> Result<Tensor> {
+            Ok(Tensor::from(0f32))
+        }
+        fn backward(&self, _: &[Tensor], _: &Tensor, _: &[bool]) -> Result<Gradients> {
+            Ok(vec![self.0.lock().ok().and_then(|mut grad| grad.take())])
+        }
+    }
+    let root = autograd::apply(Seed(Mutex::new(Some(grad.shallow_clone()))), &[output])?;
+    Ok(Tensor::f_run_backward(&[root], inputs, false, false)?)
+}

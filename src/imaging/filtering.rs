@@ -1,0 +1,46 @@
+//! The applications that are one pass of the filter (He, Sun and Tang, section 5).
+
+use super::Tuning;
+use crate::layers::check;
+use crate::{Error, Result};
+use tch::Tensor;
+
+/// Smooths `image`, keeping the edges of `guide`, or its own. Defaults: radius 1/100 of the short
+/// side, eps 1e-2.
+///
+/// # Errors
+/// As [`GuidedFilter::forward`](crate::GuidedFilter::forward), and if the tuning is out of range.
+pub fn smooth(image: &Tensor, guide: Option<&Tensor>, tuning: Tuning) -> Result<Tensor> {
+    tuning.filter(image, 100.0, 1e-2)?.forward(guide.unwrap_or(image), image)
+}
+
+/// Boosts detail: `base + amount·(image − base)`, unclamped. Unlike a bilateral base, a guided one
+/// does not reverse the gradient at soft edges. Defaults: radius 1/40 of the short side, eps 1e-2.
+///
+/// # Errors
+/// As [`smooth`], and if `amount` is not finite.
+pub fn enhance(image: &Tensor, amount: f64, tuning: Tuning) -> Result<Tensor> {
+    if !amount.is_finite() {
+        return Err(Error::argument("the amount", amount, "finite"));
+    }
+    Ok(tuning.filter(image, 40.0, 1e-2)?.forward(image, image)?.f_lerp(image, amount)?)
+}
+
+/// Turns a rough `[N, 1, H, W]` mask into an alpha matte that follows `photo`. Defaults: radius 1/50
+/// of the short side, eps 1e-4.
+///
+/// # Errors
+/// As [`smooth`], and if the mask has several channels.
+pub fn feather(mask: &Tensor, photo: &Tensor, tuning: Tuning) -> Result<Tensor> {
+    check::channels("mask", mask, &[1])?;
+    Ok(tuning.filter(mask, 50.0, 1e-4)?.forward(photo, mask)?.f_clamp(0, 1)?)
+}
+
+/// Removes the noise of an ambient-light photograph with the detail of a `flash` one, keeping the
+/// ambient colour. Defaults: radius 1/100 of the short side, eps 4e-4.
+///
+/// # Errors
+/// As [`smooth`].
+pub fn denoise(noisy: &Tensor, flash: &Tensor, tuning: Tuning) -> Result<Tensor> {
+    tuning.filter(noisy, 100.0, 4e-4)?.forward(flash, noisy)
+}

@@ -1,0 +1,44 @@
+//! The filter's classic applications, on batches of `[N, C, H, W]` images in [0, 1].
+//!
+//! All run on any device, and all are differentiable. Radii follow the image's size.
+//!
+//! ```
+//! use tch::Tensor;
+//! use tch_guided_filter::imaging::{Tuning, enhance};
+//!
+//! // Faint ripples on a grey wall are tripled.
+//! let ripples = (Tensor::arange(64, tch::kind::FLOAT_CPU) * std::f64::consts::PI).cos().view([1, 1, 1, 64]) * 0.001;
+//! let bold = enhance(&(ripples + 0.5), 3.0, Tuning::new().with_radius(16))?;
+//! approx::assert_abs_diff_eq!(bold.double_value(&[0, 0, 0, 32]), 0.503, epsilon = 1e-4);
+//! # Ok::<(), tch_guided_filter::Error>(())
+//! ```
+
+mod colorize;
+mod dehaze;
+mod filtering;
+mod holes;
+mod tonemap;
+mod tuning;
+mod upsample;
+
+pub use colorize::colorize;
+pub use dehaze::{Dehazed, dehaze};
+pub use filtering::{denoise, enhance, feather, smooth};
+pub use holes::fill_holes;
+pub use tonemap::tonemap;
+pub use tuning::Tuning;
+pub use upsample::{upsample, upsample_depth};
+
+use crate::Result;
+use tch::Tensor;
+
+/// The weighted sum of three channels, or the mean of any other number.
+fn luminance(image: &Tensor, [red, green, blue]: [f64; 3]) -> Result<Tensor> {
+    let Ok([r, g, b]) = <[Tensor; 3]>::try_from(image.f_split(1, 1)?) else {
+        return Ok(image.f_mean_dim(1, true, None)?);
+    };
+    Ok(r.f_mul_scalar(red)?.f_add(&g.f_mul_scalar(green)?)?.f_add(&b.f_mul_scalar(blue)?)?)
+}
+
+/// The luma weights of gamma-encoded RGB (BT.601).
+const LUMA: [f64; 3] = [0.299, 0.587, 0.114];

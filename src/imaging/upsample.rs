@@ -1,0 +1,73 @@
+//! Joint upsampling at any ratio.
+
+use super::{Tuning, fill_holes};
+use crate::layers::check;
+use crate::tensor::resize::{bicubic, bilinear, extent};
+use crate::{Alignment, Result};
+use tch::Tensor;
+
+/// Brings depth, a mask or colour to the size of `guide`, with no learned part. Both must show the
+/// same field of view. Defaults: radius half the size ratio, eps 1e-4.
+///
+/// # Shapes
+/// `low` is `[N, C, h, w]`, `guide` is `[N or 1, G, H, W]`, and the output is `[N, C, H, W]`.
+///
+/// # Errors
+/// If the shapes are not these, or the kinds or devices differ.
+pub fn upsample(low: &Tensor, guide: &Tensor, tuning: Tuning) -> Result<Tensor> {
+    check::image("low", low)?;
+    check::companion("guide", guide, low)?;
+    let (small, large) = (extent(low), extent(guide));
+    let ratio = ((large[0] * large[1]) as f64 / (small[0] * small[1]) as f64).sqrt();
+    let filter = tuning.filter_with((ratio / 2.0).round().max(1.0) as usize, 1e-4)?;
+    let filtered = filter.forward(guide, &bicubic(low, large)?)?;
+    if ratio < 1.5 {
+        return Ok(filtered);
+    }
+    // The filter also blurs where the guide is flat. Adding back what the result no longer explains
+    // of the input undoes that.
+    let residue = low.f_sub(&bicubic(&filtered, small)?)?;
+    Ok(filtered.f_add(&bicubic(&residue, large)?)?)
+}
+
+/// Runs a depth `network` of a fixed `scale` on real data: any size ratio, odd sizes, a grey
+/// photograph, and holes, which are the pixels that are not finite. The units are kept.
+///
+/// `network` takes a depth map and a photograph that is exactly `scale` times its size, as
+/// `DepthUpsampler::forward` does. With a scale of 1 it may take any.
+///
+/// # Shapes
+/// `depth` is `[N, 1, h, w]`, `photo` is `[N or 1, 1 or 3, H, W]`, and the output is `[N, 1, H, W]`.
+///
+/// # Errors
+/// If the shapes are not these, the kinds or devices differ, or a map is all holes.
+pub fn upsample_depth(
+    depth: &Tensor,
+    photo: &Tensor,
+    scale: usize,
+    network: impl Fn(&Tensor, &Tensor) -> Result<Tensor>,
+) -> Result<Tensor> {
+    check::channels("depth", depth, &[1])?;
+    check::companion("photo", photo, depth)?;
+    check::channels("photo", photo, &[1, 3])?;
+    if !(1..=64).contains(&scale) {
+        return Err(crate::Error::argument("the scale", scale, "from 1 to 64"));
+    }
+    let photo = photo.f_expand([depth.size()[0], 3, -1, -1], false)?;
+    let depth = fill_holes(depth, &photo.f_adaptive_avg_pool2d(extent(depth))?)?;
+
+    let (size, native) = (extent(&photo), extent(&depth).map(|len| len * scale as i64));
+    let high = if size == native || scale == 1 {
+        network(&depth, &photo)?
+    } else {
+        let high = network(&depth, &bicubic(&photo, native)?)?;
+        if size[0] * size[1] >= 4 * native[0] * native[1] {
+            upsample(&high, &photo, Tuning::new())?
+        } else {
+            bilinear(&high, size, Alignment::HalfPixel)?
+        }
+    };
+    // Sharpening may overshoot, but must not turn a positive distance into zero or less.
+    let least = depth.f_amin([2, 3], true)?;
+    Ok(high.f_maximum(&least.f_mul_scalar(0.5)?.f_masked_fill(&least.f_lt(0)?, f64::NEG_INFINITY)?)?)
+}

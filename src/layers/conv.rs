@@ -1,0 +1,197 @@
+//! The learned filter of Wu, Zheng, Zhang and Huang, "Fast End-to-End Trainable Guided Filter".
+
+use super::fit::{Fitted, depending_on, to_batch_of};
+use super::parts::{AdaptiveNorm, Conv};
+use super::plan::Settings;
+use super::{Extras, Statistics, check};
+use crate::tensor::resize::{bilinear, extent};
+use crate::{Alignment, Backend, Error, Mode, Result};
+use tch::{Tensor, nn};
+
+/// The options of a [`ConvGuidedFilter`]. The defaults are DeepGuidedFilter's.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ConvGuidedFilterConfig {
+    channels: usize,
+    radius: usize,
+    hidden_channels: usize,
+    feature_channels: usize,
+    statistics: Statistics,
+    alignment: Alignment,
+    backend: Backend,
+}
+
+impl ConvGuidedFilterConfig {
+    /// Options for an input with `channels` channels.
+    pub fn new(channels: usize) -> Self {
+        Self {
+            channels,
+            radius: 1,
+            hidden_channels: 32,
+            feature_channels: 0,
+            statistics: Statistics::default(),
+            alignment: Alignment::default(),
+            backend: Backend::default(),
+        }
+    }
+
+    /// Sets the dilation of the learned 3×3 window. Default: 1.
+    #[must_use]
+    pub fn with_radius(self, radius: usize) -> Self {
+        Self { radius, ..self }
+    }
+
+    /// Sets the width of the coefficient network. Default: 32.
+    #[must_use]
+    pub fn with_hidden_channels(self, hidden_channels: usize) -> Self {
+        Self { hidden_channels, ..self }
+    }
+
+    /// Gives the coefficient network this many channels of low-resolution features, such as a
+    /// decoder's last hidden state. Default: 0.
+    #[must_use]
+    pub fn with_feature_channels(self, feature_channels: usize) -> Self {
+        Self { feature_channels, ..self }
+    }
+
+    /// Sets the statistics of the norms. Default: [`Statistics::PerImage`].
+    #[must_use]
+    pub fn with_statistics(self, statistics: Statistics) -> Self {
+        Self { statistics, ..self }
+    }
+
+    /// Sets how the two resolutions line up. Default: [`Alignment::Corners`].
+    #[must_use]
+    pub fn with_alignment(self, alignment: Alignment) -> Self {
+        Self { alignment, ..self }
+    }
+
+    /// Sets the implementation of the full-resolution stage. Default: [`Backend::Auto`].
+    #[must_use]
+    pub fn with_backend(self, backend: Backend) -> Self {
+        Self { backend, ..self }
+    }
+
+    /// Makes the layer, with its parameters under `path` and named as in DeepGuidedFilter.
+    ///
+    /// # Errors
+    /// If a count or the radius is out of range.
+    pub fn build(self, path: &nn::Path) -> Result<ConvGuidedFilter> {
+        let sized = |name, value: usize, least: usize| match value {
+            value if (least..=1 << 16).contains(&value) => Ok(value as i64),
+            _ => Err(Error::argument(name, value, format!("from {least} to 65536"))),
+        };
+        let (channels, hidden) =
+            (sized("channels", self.channels, 1)?, sized("hidden_channels", self.hidden_channels, 1)?);
+        let (features, dilation) =
+            (sized("feature_channels", self.feature_channels, 0)?, sized("radius", self.radius, 1)?);
+        let window = Conv::new(&(path / "box_filter"), [1, channels, 3], false, nn::Init::Const(1.0))?;
+        let net = path / "conv_a";
+        let hidden_layer = |index: usize, inputs| -> Result<_> {
+            Ok((
+                Conv::random(&(&net / index), [inputs, hidden, 1], false)?,
+                AdaptiveNorm::new(&(&net / (index + 1)), hidden, self.statistics)?,
+            ))
+        };
+        Ok(ConvGuidedFilter {
+            window: window.with_dilation(dilation).with_groups(channels),
+            hidden: [hidden_layer(0, 2 * channels + features)?, hidden_layer(3, hidden)?],
+            slopes: Conv::random(&(&net / 6), [hidden, channels, 1], false)?,
+            config: self,
+        })
+    }
+}
+
+/// Guided upsampling with a learned window, and a small network in place of `cov / (var + eps)`.
+///
+/// ```
+/// use tch::{Device, Tensor, nn};
+/// use tch_guided_filter::ConvGuidedFilterConfig;
+///
+/// let store = nn::VarStore::new(Device::Cpu);
+/// let layer = ConvGuidedFilterConfig::new(1).build(&store.root())?;
+/// // Under a flat guide the slope has nothing to act on, and b is the window's mean.
+/// let low = Tensor::from_slice(&[2f32, 4.]).view([1, 1, 1, 2]);
+/// let guide = Tensor::ones([1, 1, 3, 5], tch::kind::FLOAT_CPU);
+/// let high = layer.forward_t(&low.ones_like(), &low, &guide, None, false)?;
+/// assert!(high.allclose(&(guide * 3), 0., 1e-6, false));
+/// # Ok::<(), tch_guided_filter::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct ConvGuidedFilter {
+    config: ConvGuidedFilterConfig,
+    window: Conv,
+    hidden: [(Conv, AdaptiveNorm); 2],
+    slopes: Conv,
+}
+
+impl ConvGuidedFilter {
+    /// Brings `low_input` to the resolution of `guide`. `train` updates the running statistics.
+    ///
+    /// # Shapes
+    /// - `low_guide`: `[N or 1, C or 1, h, w]`
+    /// - `low_input`: `[N, C, h, w]`
+    /// - `guide`: `[N or 1, C or 1, H, W]`, with the channels of `low_guide`
+    /// - `features`: `[N or 1, feature_channels, h, w]`, or `None` if that count is 0
+    /// - output: `[N, C, H, W]`
+    ///
+    /// # Errors
+    /// If the shapes are not these, a kind or device differs from the weights', or libtorch fails.
+    pub fn forward_t(
+        &self,
+        low_guide: &Tensor,
+        low_input: &Tensor,
+        guide: &Tensor,
+        features: Option<&Tensor>,
+        train: bool,
+    ) -> Result<Tensor> {
+        self.check(low_guide, low_input, guide, features)?;
+        let ConvGuidedFilterConfig { alignment, backend, .. } = self.config;
+        if low_input.numel() == 0 {
+            return depending_on(&bilinear(low_input, extent(guide), alignment)?, [low_guide, guide]);
+        }
+        let (i, p) = (low_guide.f_expand_as(low_input)?, low_input);
+        let total = self.window.forward(&p.f_narrow(0, 0, 1)?.f_ones_like()?)?;
+        let mean = |image: &Tensor| -> Result<_> { Ok(self.window.forward(image)?.f_div(&total)?) };
+        let (mean_i, mean_p) = (mean(&i)?, mean(p)?);
+        let cov_ip = mean(&i.f_mul(p)?)?.f_sub(&mean_i.f_mul(&mean_p)?)?;
+        let var_i = mean(&i.f_square()?)?.f_sub(&mean_i.f_square()?)?;
+
+        let mut moments = vec![cov_ip, var_i];
+        moments.extend(features.map(|features| to_batch_of(features, p)).transpose()?);
+        let hidden = |x: Tensor, (conv, norm): &(Conv, AdaptiveNorm)| -> Result<_> {
+            Ok(norm.forward(&conv.forward(&x)?, train)?.f_relu()?)
+        };
+        let a = self.slopes.forward(&self.hidden.iter().try_fold(Tensor::f_cat(&moments, 1)?, hidden)?)?;
+        let b = mean_p.f_sub(&a.f_mul(&mean_i)?)?;
+
+        // There are no long sums here, so the tensor backend has no need of f64.
+        let settings = Settings { backend, precision: crate::Precision::Single, ..Settings::with_radius(0) };
+        let fitted = Fitted { values: Tensor::f_cat(&[a, b], 1)?, spoiled: None, empty: None };
+        fitted.upsample(settings.plan(guide, extent(p), Extras::new()), guide, alignment)
+    }
+
+    fn check(
+        &self,
+        low_guide: &Tensor,
+        low_input: &Tensor,
+        guide: &Tensor,
+        features: Option<&Tensor>,
+    ) -> Result<()> {
+        let ConvGuidedFilterConfig { channels, feature_channels, .. } = self.config;
+        check::upsampling(low_guide, low_input, guide, Mode::Joint)?;
+        self.window.check("low_input", low_input)?;
+        check::channels("low_input", low_input, &[channels as i64])?;
+        check::channels("low_guide", low_guide, &[1, channels as i64])?;
+        match features {
+            Some(features) => check::aligned("features", features, low_input).and(check::channels(
+                "features",
+                features,
+                &[feature_channels as i64],
+            )),
+            None if feature_channels > 0 => {
+                Err(Error::argument("features", "None", format!("a tensor with {feature_channels} channels")))
+            }
+            None => Ok(()),
+        }
+    }
+}

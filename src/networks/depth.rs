@@ -1,0 +1,222 @@
+//! RGB-guided depth upsampling, as a cascade of learned guided filters.
+
+use crate::layers::check;
+use crate::layers::parts::Conv;
+use crate::tensor::Cast;
+use crate::tensor::resize::{bicubic, bilinear, extent};
+use crate::{Alignment, Error, FastGuidedFilter, LearnedEps, Precision, Result, box_mean};
+use tch::{Tensor, nn};
+
+/// The channels and residual blocks of the stages that start at 1/2, 1/4, 1/8 and 1/16 size.
+const STAGES: [(i64, usize); 4] = [(24, 1), (32, 2), (48, 2), (48, 3)];
+/// The channels of the learned guide.
+const GUIDES: i64 = 3;
+
+/// Upsamples depth by 4, 8 or 16 along the edges of a photograph.
+///
+/// Each ×2 stage runs a [`FastGuidedFilter`] with a learned guide, and a small network decides at
+/// each pixel how much of each guide channel's detail to add to a bicubic estimate. The networks see
+/// only differences of depth, divided by their local spread, so the units do not matter.
+///
+/// ```
+/// use tch::{Device, Tensor, kind::FLOAT_CPU, nn};
+/// use tch_guided_filter::networks::DepthUpsampler;
+///
+/// let store = nn::VarStore::new(Device::Cpu);
+/// let network = DepthUpsampler::new(&store.root(), 4)?;
+/// // A wall at 2.5 m stays there, whatever is painted on it.
+/// let wall = Tensor::full([1, 1, 6, 8], 2.5, FLOAT_CPU);
+/// let high = network.forward(&wall, &Tensor::rand([1, 3, 24, 32], FLOAT_CPU))?;
+/// assert!(high.equal(&Tensor::full([1, 1, 24, 32], 2.5, FLOAT_CPU)));
+/// # Ok::<(), tch_guided_filter::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct DepthUpsampler {
+    /// Finest first. A stage keeps its name at every scale, so one model can start from another.
+    stages: Vec<Stage>,
+}
+
+#[derive(Debug)]
+struct Stage {
+    encode: Conv,
+    guide: Conv,
+    filter: LearnedEps<FastGuidedFilter>,
+    evidence: Conv,
+    blocks: Vec<[Conv; 2]>,
+    mix: Conv,
+    /// Makes the next stage's hidden state. The finest stage has none.
+    carry: Option<Conv>,
+}
+
+impl DepthUpsampler {
+    /// Makes the network, with its parameters under `path`. Untrained, it is bicubic.
+    ///
+    /// # Errors
+    /// If `scale` is not 4, 8 or 16.
+    pub fn new(path: &nn::Path, scale: usize) -> Result<Self> {
+        if ![4, 8, 16].contains(&scale) {
+            return Err(Error::argument("the scale", scale, "4, 8 or 16"));
+        }
+        Ok(Self {
+            stages: (0..scale.ilog2() as usize)
+                .map(|level| Stage::new(&(path / "stages" / level), level))
+                .collect::<Result<_>>()?,
+        })
+    }
+
+    /// The ratio of output to input size.
+    pub fn scale(&self) -> usize {
+        1 << self.stages.len()
+    }
+
+    /// Upsamples `depth`, which must have no holes. [`upsample_depth`](crate::imaging::upsample_depth) adds any ratio, and holes.
+    ///
+    /// # Shapes
+    /// - `depth`: `[N, 1, h, w]`, in any units
+    /// - `photo`: `[N, 3, scale·h, scale·w]`, in [0, 1]
+    /// - output: `[N, 1, scale·h, scale·w]`, in the units of `depth`
+    ///
+    /// # Errors
+    /// If the shapes are not these, or a kind or device differs from the weights'.
+    pub fn forward(&self, depth: &Tensor, photo: &Tensor) -> Result<Tensor> {
+        check::channels("depth", depth, &[1])?;
+        check::companion("photo", photo, depth)?;
+        self.stages[0].encode.check("depth", depth)?;
+        let [height, width] = extent(depth).map(|len| len * self.scale() as i64);
+        if photo.size() != [depth.size()[0], 3, height, width] {
+            return Err(Error::shape(
+                "photo",
+                photo,
+                format!("shape {:?}", [depth.size()[0], 3, height, width]),
+            ));
+        }
+        let least = depth.f_amin([2, 3], true)?;
+        let range = depth.f_amax([2, 3], true)?.f_sub(&least)?;
+        let low = depth.f_sub(&least)?.f_div(&range.f_masked_fill(&range.f_eq(0)?, 1)?)?;
+        let spread = local_spread(&low, 2e-3)?;
+
+        let (mut photos, mut features) = (vec![photo.shallow_clone()], Vec::<Tensor>::new());
+        let mut encoded = channels_last(&self.local_contrast(photo)?.f_pixel_unshuffle(2)?)?;
+        for (level, stage) in self.stages.iter().enumerate() {
+            photos.push(halve(&photos[level])?);
+            features.push(stage.encode.forward(&encoded)?);
+            encoded = features[level].f_relu()?;
+        }
+
+        let (mut estimate, mut hidden) = (low.shallow_clone(), None);
+        for (level, stage) in self.stages.iter().enumerate().rev() {
+            let size = extent(&estimate);
+            // What the estimate so far fails to explain of the measurement.
+            let residue = low.f_sub(&bicubic(&estimate.f_detach()?, extent(&low))?)?.f_mul_scalar(4)?;
+            let context = bilinear(&Tensor::f_cat(&[&spread, &residue], 1)?, size, Alignment::HalfPixel)?
+                .f_chunk(2, 1)?;
+            (estimate, hidden) = stage.forward(
+                &estimate,
+                hidden,
+                &photos[level],
+                &features[level],
+                [&context[0], &context[1]],
+            )?;
+        }
+        Ok(least.f_addcmul(&estimate, &range)?)
+    }
+
+    /// The photograph less its local mean, over its local spread: a weak edge then looks like a strong one.
+    fn local_contrast(&self, photo: &Tensor) -> Result<Tensor> {
+        let shrink = |image: &Tensor| -> Result<_> {
+            box_mean(&image.f_avg_pool2d([4; 2], [4; 2], [0; 2], false, true, None)?, 2)
+        };
+        let grow = |image: &Tensor| bilinear(image, extent(photo), Alignment::HalfPixel);
+        let detail = photo.f_sub(&grow(&shrink(photo)?)?)?;
+        let variance = shrink(&detail.f_square()?.f_mean_dim(1, true, None)?)?;
+        Ok(detail.f_mul(&grow(&variance.f_add_scalar(9e-4)?.f_rsqrt()?)?)?)
+    }
+}
+
+impl Stage {
+    fn new(path: &nn::Path, level: usize) -> Result<Self> {
+        let ((width, blocks), finer) = (STAGES[level], level.checked_sub(1).map(|finer| STAGES[finer].0));
+        let random = |path: nn::Path, shape| Conv::random(&path, shape, true);
+        let zero = |path: nn::Path, shape| Conv::new(&path, shape, true, nn::Init::Const(0.0));
+        let block = |index| {
+            Ok([
+                random(path / "blocks" / index / 0, [width, width, 3])?,
+                zero(path / "blocks" / index / 1, [width, width, 3])?,
+            ])
+        };
+        let filter = FastGuidedFilter::new(1, 1e-3)?
+            .with_alignment(Alignment::HalfPixel)
+            .with_precision(Precision::Single);
+        Ok(Self {
+            encode: random(path / "encode", [finer.unwrap_or(12), width, 3])?
+                .with_stride(if finer.is_some() { 2 } else { 1 }),
+            guide: zero(path / "guide", [width, 4 * GUIDES, 1])?,
+            filter: filter.with_learned_eps(&(path / "filter"), GUIDES as usize)?,
+            evidence: random(path / "evidence", [4 * GUIDES + 5, width, 1])?,
+            blocks: (0..blocks).map(block).collect::<Result<_>>()?,
+            mix: zero(path / "mix", [width, 4 * (GUIDES + 1), 1])?,
+            carry: finer.map(|finer| zero(path / "carry", [width, 4 * finer, 1])).transpose()?,
+        })
+    }
+
+    /// Doubles the size of `depth`. The convolutions all run at the smaller size, with each 2×2
+    /// block of the larger one as four channels.
+    fn forward(
+        &self,
+        depth: &Tensor,
+        hidden: Option<Tensor>,
+        photo: &Tensor,
+        features: &Tensor,
+        [spread, residue]: [&Tensor; 2],
+    ) -> Result<(Tensor, Option<Tensor>)> {
+        let learned = self.guide.forward(&features.f_relu()?)?.f_mul_scalar(0.1)?;
+        let guide = photo.f_add(&learned.f_contiguous()?.f_pixel_shuffle(2)?)?;
+        // CUDA autocast resizes in f32 and convolves in f16, and the filter takes one kind.
+        let inputs = depth.cast(guide.kind())?.f_expand([-1, GUIDES, -1, -1], false)?;
+        let filtered = self.filter.forward(&halve(&guide)?, &inputs, &guide)?;
+        let base = depth.f_upsample_bicubic2d(extent(photo), false, None, None)?;
+        let detail = filtered.f_sub(&base)?.f_pixel_unshuffle(2)?;
+
+        let [height, width] = extent(depth);
+        let padded = depth.f_replication_pad2d([1; 4])?;
+        let neighbours = [(0, 1), (1, 0), (1, 2), (2, 1)]
+            .map(|(y, x)| padded.f_narrow(2, y, height)?.f_narrow(3, x, width));
+        let steps =
+            Tensor::f_cat(&neighbours.into_iter().collect::<Result<Vec<_>, _>>()?, 1)?.f_sub(depth)?;
+        let evidence = Tensor::f_cat(&[&detail, &steps, residue], 1)?.f_div(spread)?;
+
+        let mut x = self.evidence.forward(&channels_last(&evidence)?)?.f_add_(features)?;
+        if let Some(hidden) = hidden {
+            x = x.f_add_(&hidden)?;
+        }
+        for [first, second] in &self.blocks {
+            x = second.forward(&first.forward(&x)?.f_relu_()?)?.f_add_(&x)?;
+        }
+        let mix = self.mix.forward(&x)?.f_contiguous()?.f_split_with_sizes([4 * GUIDES, 4], 1)?;
+        let chosen = mix[0].f_mul(&detail)?.f_unflatten(1, [GUIDES, 4])?.f_sum_dim_intlist(1, false, None)?;
+        let correction = chosen.f_addcmul(&mix[1], &spread.f_mul_scalar(0.25)?)?.f_pixel_shuffle(2)?;
+        let hidden = self
+            .carry
+            .as_ref()
+            .map(|carry| -> Result<_> { Ok(carry.forward(&x)?.f_pixel_shuffle(2)?) })
+            .transpose()?;
+        Ok((base.f_add(&correction)?, hidden))
+    }
+}
+
+/// The standard deviation around each pixel, and at least `floor`.
+fn local_spread(depth: &Tensor, floor: f64) -> Result<Tensor> {
+    let wide =
+        depth.cast(if depth.kind() == tch::Kind::Double { tch::Kind::Double } else { tch::Kind::Float })?;
+    let variance = box_mean(&wide.f_square()?, 1)?.f_sub(&box_mean(&wide, 1)?.f_square()?)?;
+    Ok(box_mean(&variance.f_clamp_min(0)?, 1)?.f_add_scalar(floor * floor)?.f_sqrt()?.cast(depth.kind())?)
+}
+
+fn halve(image: &Tensor) -> Result<Tensor> {
+    Ok(image.f_avg_pool2d([2; 2], [2; 2], [0; 2], false, true, None)?)
+}
+
+/// The same values with the channels innermost, which convolutions run faster on and keep.
+fn channels_last(image: &Tensor) -> Result<Tensor> {
+    Ok(image.f_permute([0, 2, 3, 1])?.f_contiguous()?.f_permute([0, 3, 1, 2])?)
+}

@@ -1,0 +1,135 @@
+//! Our weight files: safetensors whose metadata holds a format version. docs/models.md has the format.
+
+use crate::{Error, Result, atomic};
+use safetensors::tensor::{Dtype, SafeTensors, TensorView};
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
+use tch::{Device, Kind, Tensor};
+
+const FORMAT: &str = "tch-guided-filter";
+const VERSION: u32 = 1;
+
+const KINDS: [(Dtype, Kind); 5] = [
+    (Dtype::F32, Kind::Float),
+    (Dtype::F64, Kind::Double),
+    (Dtype::F16, Kind::Half),
+    (Dtype::BF16, Kind::BFloat16),
+    (Dtype::I64, Kind::Int64),
+];
+
+pub type Tensors = BTreeMap<String, Tensor>;
+
+/// The contents of a weight file.
+#[derive(Default)]
+pub struct Weights {
+    pub tensors: Tensors,
+    metadata: HashMap<String, String>,
+}
+
+impl Weights {
+    pub fn new(tensors: Tensors) -> Self {
+        Self { tensors, metadata: HashMap::new() }
+    }
+
+    /// Reads a safetensors file, or one written by `torch.save`.
+    pub fn read(path: &Path) -> Result<Self> {
+        let bytes = std::fs::read(path).map_err(|cause| Error::file(path, cause))?;
+        // A safetensors file is an eight-byte length, then a JSON object.
+        if bytes.get(8) == Some(&b'{') {
+            Self::parse(&bytes, path)
+        } else {
+            super::pytorch::read(path).map(Self::new)
+        }
+    }
+
+    pub fn parse(bytes: &[u8], path: &Path) -> Result<Self> {
+        let damaged = |cause| Error::file(path, format!("the weight file is truncated or damaged: {cause}"));
+        let metadata =
+            SafeTensors::read_metadata(bytes).map_err(damaged)?.1.metadata().clone().unwrap_or_default();
+        if metadata.get("format").is_some_and(|format| format == FORMAT) {
+            let version = metadata.get("format_version").map_or("missing", String::as_str);
+            if !version.parse().is_ok_and(|version: u32| (1..=VERSION).contains(&version)) {
+                return Err(Error::file(
+                    path,
+                    format!(
+                        "its format version is {version}, but this release reads up to {VERSION}; upgrade tch-guided-filter"
+                    ),
+                ));
+            }
+        }
+        let mut tensors = Tensors::new();
+        for (name, view) in SafeTensors::deserialize(bytes).map_err(damaged)?.iter() {
+            let kind = KINDS.iter().find(|(dtype, _)| *dtype == view.dtype());
+            let (_, kind) = kind.ok_or_else(|| {
+                Error::file(path, format!("tensor {name} is {:?}, but must be floating-point", view.dtype()))
+            })?;
+            tensors.insert(name.to_owned(), from_bytes(view.data(), view.shape(), *kind)?);
+        }
+        Ok(Self { tensors, metadata })
+    }
+
+    pub fn write(&self, path: &Path) -> Result<()> {
+        let mut parts = Vec::new();
+        for (name, tensor) in &self.tensors {
+            let tensor = tensor.f_detach()?.f_to_device(Device::Cpu)?.f_contiguous()?;
+            let (dtype, kind) = KINDS
+                .into_iter()
+                .find(|(_, kind)| *kind == tensor.kind())
+                .ok_or(Error::NotFloat { name: "a weight", kind: tensor.kind() })?;
+            let mut bytes = vec![0; tensor.numel() * kind.elt_size_in_bytes()];
+            tensor.f_copy_data_u8(&mut bytes, tensor.numel())?;
+            parts.push((
+                name,
+                dtype,
+                tensor.size().iter().map(|&len| len as usize).collect::<Vec<_>>(),
+                bytes,
+            ));
+        }
+        let mut metadata = self.metadata.clone();
+        metadata.extend([("format".into(), FORMAT.into()), ("format_version".into(), VERSION.to_string())]);
+        let views = parts
+            .iter()
+            .map(|(name, dtype, shape, bytes)| Ok((*name, TensorView::new(*dtype, shape.clone(), bytes)?)));
+        let bytes = views
+            .collect::<Result<Vec<_>, _>>()
+            .and_then(|views| safetensors::serialize(views, Some(metadata)));
+        atomic::write_bytes(path, &bytes.map_err(|cause| Error::file(path, cause))?)
+    }
+
+    /// Stores `value` in the metadata as JSON.
+    pub fn set(&mut self, key: &'static str, value: &impl serde::Serialize) -> Result<()> {
+        let text = serde_json::to_string(value)
+            .map_err(|cause| Error::argument(key, cause, "representable as JSON"))?;
+        self.metadata.insert(key.into(), text);
+        Ok(())
+    }
+
+    /// Reads a value that [`Self::set`] stored.
+    pub fn get<T: serde::de::DeserializeOwned>(&self, key: &str, path: &Path) -> Result<Option<T>> {
+        let value = self.metadata.get(key).map(|text| serde_json::from_str(text)).transpose();
+        value.map_err(|cause| Error::file(path, format!("its {key} is not understood: {cause}")))
+    }
+}
+
+pub fn from_bytes(bytes: &[u8], shape: &[usize], kind: Kind) -> Result<Tensor> {
+    Ok(Tensor::f_from_data_size(bytes, &shape.iter().map(|&len| len as i64).collect::<Vec<_>>(), kind)?)
+}
+
+/// Copies each of `targets` from the tensor of its name in `source`, which came from `path`.
+pub fn restore(targets: &Tensors, source: &Tensors, path: &Path) -> Result<()> {
+    for (name, target) in targets {
+        let tensor =
+            source.get(name).ok_or_else(|| Error::file(path, format!("tensor {name} is missing")))?;
+        if tensor.size() != target.size() {
+            return Err(Error::file(
+                path,
+                format!("tensor {name} has shape {:?}, but must have {:?}", tensor.size(), target.size()),
+            ));
+        }
+        if tensor.f_isfinite()?.f_all()?.f_int64_value(&[])? == 0 {
+            return Err(Error::file(path, format!("tensor {name} holds values that are not finite")));
+        }
+        target.f_detach()?.f_copy_(tensor)?;
+    }
+    Ok(())
+}

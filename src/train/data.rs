@@ -1,0 +1,196 @@
+//! Training data. A sample is a pure function of the seed and its number, which is all the state
+//! that the data order has.
+
+use super::degrade::degrade;
+use super::pairs::{Pair, match_pairs};
+use super::random::{Random, Stream};
+use super::{Options, Scenes};
+use crate::imaging::fill_holes;
+use crate::networks::{Architecture, DeepGuidedFilter};
+use crate::tensor::resize::{bicubic, extent};
+use crate::{Error, Result};
+use std::path::Path;
+use tch::{Device, Tensor};
+
+/// Where training samples come from. Pairs are read from disk as they are needed.
+pub struct Data(Source);
+
+enum Source {
+    Scenes(Scenes),
+    Pairs(Vec<Pair>),
+}
+
+impl Data {
+    /// Generated scenes, for a depth model.
+    pub fn scenes(scenes: Scenes) -> Self {
+        Self(Source::Scenes(scenes))
+    }
+
+    /// Photographs and their depth maps, or an operator's inputs and outputs, matched by file stem
+    /// whatever the extension or case.
+    ///
+    /// # Errors
+    /// If a folder cannot be read, or a file has no partner or two.
+    pub fn pairs(inputs: impl AsRef<Path>, targets: impl AsRef<Path>) -> Result<Self> {
+        Ok(Self(Source::Pairs(match_pairs(inputs.as_ref(), targets.as_ref())?)))
+    }
+}
+
+pub struct Batch {
+    /// The photograph at full size.
+    pub image: Tensor,
+    /// The low-resolution depth, or the low-resolution photograph for an operator.
+    pub low: Tensor,
+    /// NaN where unknown.
+    pub target: Tensor,
+}
+
+impl Batch {
+    pub fn to_device(&self, device: Device) -> Result<Self> {
+        Ok(Self {
+            image: self.image.f_to_device(device)?,
+            low: self.low.f_to_device(device)?,
+            target: self.target.f_to_device(device)?,
+        })
+    }
+}
+
+/// Data split for training and validation.
+pub struct Loader {
+    source: Source,
+    options: Options,
+    /// The pairs in a shuffled order. The first `held_out` are for validation.
+    order: Vec<usize>,
+    held_out: usize,
+}
+
+impl Loader {
+    /// The least and most samples in a validation pass.
+    const VALIDATION_SAMPLES: [usize; 2] = [16, 128];
+
+    /// Reads every pair once, so that a bad file is named now and not in mid-run.
+    pub fn new(Data(source): Data, options: &Options) -> Result<Self> {
+        let depth = matches!(options.architecture, Architecture::Depth { .. });
+        let count = match &source {
+            Source::Scenes(_) if depth => 0,
+            Source::Scenes(_) => {
+                return Err(Error::argument(
+                    "an operator's data",
+                    "generated scenes",
+                    "folders of inputs and targets",
+                ));
+            }
+            Source::Pairs(pairs) if pairs.len() < 2 => {
+                return Err(Error::argument(
+                    "the number of pairs",
+                    pairs.len(),
+                    "at least 2, since one is held out for validation",
+                ));
+            }
+            Source::Pairs(pairs) => {
+                pairs.iter().try_for_each(|pair| {
+                    pair.load(depth, if depth { options.crop as i64 } else { 2 }).map(drop)
+                })?;
+                pairs.len()
+            }
+        };
+        let held_out =
+            ((count as f64 * options.validation_share).round() as usize).min(count.saturating_sub(1)).max(1);
+        Ok(Self {
+            source,
+            options: options.clone(),
+            order: Random::new(options.seed, Stream::Split, 0).permutation(count),
+            held_out,
+        })
+    }
+
+    /// A fingerprint of the data, by which a resumed run knows that it is the same.
+    pub fn fingerprint(&self) -> String {
+        // FNV-1a, since the standard hasher may change between Rust releases.
+        let hash = |bytes: &mut dyn Iterator<Item = u8>| {
+            bytes.fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| {
+                (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
+            })
+        };
+        match &self.source {
+            Source::Scenes(scenes) => format!("scenes with {} textures", scenes.texture_count()),
+            Source::Pairs(pairs) => format!(
+                "{} pairs, names {:016x}",
+                pairs.len(),
+                hash(&mut pairs.iter().flat_map(|pair| pair.stem.bytes().chain([0])))
+            ),
+        }
+    }
+
+    pub fn training(&self, step: u64) -> Result<Batch> {
+        let size = self.options.batch_size as u64;
+        let pair = |index: u64| {
+            let pool = &self.order[self.held_out..];
+            let epoch = Random::new(self.options.seed, Stream::Order, index / pool.len() as u64)
+                .permutation(pool.len());
+            pool[epoch[(index % pool.len() as u64) as usize]]
+        };
+        self.batch(self.options.seed, step * size..(step + 1) * size, &pair)
+    }
+
+    /// The same samples every time, none of which is trained on.
+    pub fn validation(&self) -> impl Iterator<Item = Result<Batch>> {
+        let [least, most] = Self::VALIDATION_SAMPLES;
+        let count = if self.order.is_empty() { most } else { self.held_out.clamp(least, most) } as u64;
+        let size = self.options.batch_size;
+        (0..count).step_by(size).map(move |first| {
+            self.batch(!self.options.seed, first..count.min(first + size as u64), &|index| {
+                self.order[index as usize % self.held_out]
+            })
+        })
+    }
+
+    fn batch(&self, seed: u64, indices: std::ops::Range<u64>, pair: &dyn Fn(u64) -> usize) -> Result<Batch> {
+        let mut parts = [Vec::new(), Vec::new(), Vec::new()];
+        for index in indices {
+            let mut random = Random::new(seed, Stream::Sample, index);
+            let (image, target) = match &self.source {
+                Source::Scenes(scenes) => scenes.batch(seed, index..index + 1, self.options.crop)?,
+                Source::Pairs(pairs) => self.crop(&pairs[pair(index)], &mut random)?,
+            };
+            let low = match self.options.architecture {
+                Architecture::Operator { low_size, .. } => DeepGuidedFilter::shrink(&image, low_size)?,
+                Architecture::Depth { .. } if target.f_isfinite()?.f_any()?.f_int64_value(&[])? == 0 => {
+                    self.degrade(&target.f_zeros_like()?, &image, &mut random)?
+                }
+                Architecture::Depth { .. } => self.degrade(&target, &image, &mut random)?,
+            };
+            parts.iter_mut().zip([image, low, target]).for_each(|(part, sample)| part.push(sample));
+        }
+        let [image, low, target] = parts.map(|part| Tensor::f_cat(&part, 0));
+        Ok(Batch { image: image?, low: low?, target: target? })
+    }
+
+    fn degrade(&self, depth: &Tensor, photo: &Tensor, random: &mut Random) -> Result<Tensor> {
+        degrade(&fill_holes(depth, photo)?, &self.options, random)
+    }
+
+    /// A random, randomly flipped square of a pair. Depth is cropped pixel for pixel and scaled to
+    /// the unit range. An operator depends on the whole picture, so most of that is taken and resized.
+    fn crop(&self, pair: &Pair, random: &mut Random) -> Result<(Tensor, Tensor)> {
+        let (depth, crop) = (self.options.scale() > 1, self.options.crop as i64);
+        let loaded = pair.load(depth, if depth { crop } else { 2 })?;
+        let [height, width] = extent(&loaded.input);
+        let side =
+            if depth { crop } else { (height.min(width) as f32 * random.uniform(0.75, 1.0)).ceil() as i64 };
+        let [top, left] = [height, width].map(|len| random.below((len - side + 1) as usize) as i64);
+        let flips: Vec<_> = [2, 3].into_iter().filter(|_| random.chance(0.5)).collect();
+        let cut = |image: &Tensor| -> Result<Tensor> {
+            Ok(bicubic(&image.f_narrow(2, top, side)?.f_narrow(3, left, side)?, [crop; 2])?.f_flip(&flips)?)
+        };
+
+        let mut target = cut(&loaded.target)?;
+        if depth {
+            let known = loaded.target.f_masked_select(&loaded.target.f_isfinite()?)?;
+            target = target
+                .f_sub(&known.f_min()?)?
+                .f_div(&known.f_max()?.f_sub(&known.f_min()?)?.f_clamp_min(1e-12)?)?;
+        }
+        Ok((cut(&loaded.input)?, target))
+    }
+}

@@ -1,0 +1,77 @@
+//! Image quality measures.
+
+use crate::layers::check;
+use crate::tensor::resize::extent;
+use crate::{Error, Result};
+use tch::{Device, Kind, Tensor};
+
+/// How close an image is to its target.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Scores {
+    /// The root of the mean squared error, in the images' units.
+    pub rmse: f64,
+    /// The peak signal-to-noise ratio, in dB.
+    pub psnr: f64,
+    /// The structural similarity of Wang et al. (2004), with an 11×11 Gaussian window of σ = 1.5.
+    pub ssim: f64,
+}
+
+impl Scores {
+    /// Scores `output` against `target`, both `[N, C, H, W]`, where white is `peak`. Pixels whose
+    /// target is not finite are left out, and so are the windows centred on them.
+    ///
+    /// # Errors
+    /// If the shapes differ, or a side is under 11.
+    pub fn measure(output: &Tensor, target: &Tensor, peak: f64) -> Result<Self> {
+        check::image("target", target)?;
+        check::image("output", output)?;
+        let [height, width] = extent(target);
+        if output.size() != target.size() || height.min(width) < 11 {
+            return Err(Error::shape(
+                "output",
+                output,
+                format!("the shape of the target, {:?}, and sides of at least 11", target.size()),
+            ));
+        }
+        let planes = |image: &Tensor| {
+            image
+                .f_detach()?
+                .f_to_device(Device::Cpu)?
+                .f_to_kind(Kind::Double)?
+                .f_reshape([-1, 1, height, width])
+        };
+        let (x, y) = (planes(output)?, planes(target)?);
+        let known = y.f_isfinite()?;
+        let y = y.f_where_self(&known, &x)?;
+        let mean = |map: &Tensor, known: &Tensor| {
+            map.f_masked_select(known)?.f_mean(Kind::Double)?.f_double_value(&[])
+        };
+        let rmse = mean(&x.f_sub(&y)?.f_square()?, &known)?.sqrt();
+
+        let bell: Vec<_> = (-5..=5).map(|offset| (-f64::from(offset * offset) / 4.5).exp()).collect();
+        let blur = |map: &Tensor| {
+            let along = |map: Tensor, dim: i64| {
+                let len = map.size()[dim as usize] - 10;
+                let tap = |k: usize| {
+                    map.f_narrow(dim, k as i64, len)?.f_mul_scalar(bell[k] / bell.iter().sum::<f64>())
+                };
+                (1..11).try_fold(tap(0)?, |mut sum, k| sum.f_add_(&tap(k)?))
+            };
+            [2, 3].into_iter().try_fold(map.shallow_clone(), along)
+        };
+        let (mean_x, mean_y) = (blur(&x)?, blur(&y)?);
+        let (product, squares) = (mean_x.f_mul(&mean_y)?, mean_x.f_square()?.f_add(&mean_y.f_square()?)?);
+        let covariance = blur(&x.f_mul(&y)?)?.f_sub(&product)?;
+        let variances = blur(&x.f_square()?.f_add(&y.f_square()?)?)?.f_sub(&squares)?;
+        let ratio = |cross: &Tensor, own: &Tensor, k: f64| {
+            cross
+                .f_mul_scalar(2)?
+                .f_add_scalar((k * peak).powi(2))?
+                .f_div(&own.f_add_scalar((k * peak).powi(2))?)
+        };
+        let similarity = ratio(&product, &squares, 0.01)?.f_mul(&ratio(&covariance, &variances, 0.03)?)?;
+        let ssim = mean(&similarity, &known.f_narrow(2, 5, height - 10)?.f_narrow(3, 5, width - 10)?)?;
+        Ok(Self { rmse, psnr: 20.0 * (peak / rmse).log10(), ssim })
+    }
+}

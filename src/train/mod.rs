@@ -1,0 +1,35 @@
+//! Training and evaluating the networks. docs/training.md is the guide.
+//!
+//! ```no_run
+//! use std::ops::ControlFlow;
+//! use tch_guided_filter::networks::Architecture;
+//! use tch_guided_filter::train::{Data, Options, Trainer};
+//!
+//! let data = Data::pairs("photos", "depth")?;
+//! let options = Options::new(Architecture::Depth { scale: 8 });
+//! Trainer::start(options, data, "run", tch::Device::Cpu)?.run(|progress| {
+//!     println!("step {}: loss {}", progress.step, progress.loss);
+//!     ControlFlow::Continue(())
+//! })?;
+//! # Ok::<(), tch_guided_filter::Error>(())
+//! ```
+
+mod data;
+mod degrade;
+mod evaluate;
+mod metrics;
+mod optimiser;
+mod options;
+mod pairs;
+mod random;
+mod report;
+mod scenes;
+mod task;
+mod trainer;
+
+pub use data::Data;
+pub use evaluate::evaluate;
+pub use metrics::Scores;
+pub use options::Options;
+pub use scenes::Scenes;
+pub use trainer::{Progress, Trainer};

@@ -1,0 +1,102 @@
+//! Folders of inputs and targets.
+
+use crate::io::{Picture, list_images};
+use crate::{Error, Result};
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use tch::Tensor;
+
+pub struct Pair {
+    /// The lower-case stem that both files have.
+    pub stem: String,
+    pub input: PathBuf,
+    pub target: PathBuf,
+}
+
+/// Matches the images of two folders by stem, whatever their extension or case.
+pub fn match_pairs(inputs: &Path, targets: &Path) -> Result<Vec<Pair>> {
+    let (by_input, mut by_target) = (by_stem(inputs)?, by_stem(targets)?);
+    let unmatched = |own: &BTreeMap<String, PathBuf>, other: &BTreeMap<String, PathBuf>, folder: &Path| {
+        let mut alone = own.iter().filter(|(stem, _)| !other.contains_key(*stem));
+        let Some((_, path)) = alone.next() else { return Ok(()) };
+        let more = Some(alone.count())
+            .filter(|&count| count > 0)
+            .map_or(String::new(), |count| format!(" (nor have {count} more)"));
+        Err(Error::file(path, format!("it has no partner of the same name in {}{more}", folder.display())))
+    };
+    unmatched(&by_input, &by_target, targets)?;
+    unmatched(&by_target, &by_input, inputs)?;
+    Ok(by_input
+        .into_iter()
+        .filter_map(|(stem, input)| Some(Pair { target: by_target.remove(&stem)?, stem, input }))
+        .collect())
+}
+
+fn by_stem(folder: &Path) -> Result<BTreeMap<String, PathBuf>> {
+    let mut paths = BTreeMap::new();
+    for path in list_images(folder)? {
+        let stem = path.file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
+        if let Some(other) = paths.insert(stem, path.clone()) {
+            return Err(Error::file(
+                path,
+                format!("it has the same name as {}; keep one of them", other.display()),
+            ));
+        }
+    }
+    Ok(paths)
+}
+
+/// A pair in memory.
+pub struct Loaded {
+    /// `[1, 3, H, W]`
+    pub input: Tensor,
+    /// `[1, 3, H, W]` in [0, 1], or `[1, 1, H, W]` of depth in its file's units with NaN in holes.
+    pub target: Tensor,
+    /// The stored value that means white in the target's file.
+    pub full_scale: f64,
+}
+
+impl Pair {
+    /// Reads and checks both files. `least` is the shortest side that will do.
+    pub fn load(&self, depth: bool, least: i64) -> Result<Loaded> {
+        let (input, target) = (Picture::read(&self.input)?, Picture::read(&self.target)?);
+        let ([height, width], [target_height, target_width]) = (input.extent(), target.extent());
+        if input.extent() != target.extent() {
+            return Err(Error::file(
+                &self.target,
+                format!(
+                    "it is {target_width}x{target_height}, but {} is {width}x{height}",
+                    self.input.display()
+                ),
+            ));
+        }
+        if height.min(width) < least {
+            return Err(Error::file(
+                &self.input,
+                format!("it is {width}x{height}, but each side must be at least {least}"),
+            ));
+        }
+        let rgb = |picture: &Picture, path: &Path| match picture.pixels.size()[..2] {
+            [1, 1 | 3] if picture.pixels.f_sum(tch::Kind::Double)?.f_double_value(&[])?.is_finite() => {
+                Ok(picture.pixels.f_expand([1, 3, -1, -1], false)?)
+            }
+            _ => Err(Error::file(path, "it must be one grey or RGB image, with finite pixels")),
+        };
+        let values = if depth {
+            target.to_depth().map_err(|cause| Error::file(&self.target, cause))?
+        } else {
+            rgb(&target, &self.target)?
+        };
+        if values.size()[0] != 1 || values.f_isfinite()?.f_any()?.f_int64_value(&[])? == 0 {
+            return Err(Error::file(
+                &self.target,
+                "it must be one depth map, with at least one pixel that is not a hole",
+            ));
+        }
+        Ok(Loaded {
+            input: rgb(&input, &self.input)?,
+            target: values,
+            full_scale: target.samples.full_scale(),
+        })
+    }
+}

@@ -1,0 +1,70 @@
+//! Many files, and where their results go.
+
+use crate::Desk;
+use crate::common::*;
+
+#[test]
+fn a_bad_file_is_named_and_skipped() {
+    let desk = Desk::new();
+    for (seed, (name, side)) in [("a.png", 20), ("b.PNG", 30), ("c d.tiff", 20)].into_iter().enumerate() {
+        desk.image(&format!("in/{name}"), [side; 2], seed as u64);
+    }
+    for name in ["bad.jpg", "notes.txt", "._a.png"] {
+        std::fs::write(desk.path(&format!("in/{name}")), "text").unwrap();
+    }
+    let output = desk.command("enhance in -o out").output().unwrap();
+    let message = String::from_utf8(output.stderr).unwrap();
+    assert!(
+        output.status.code() == Some(1)
+            && message.contains("skipped in/bad.jpg")
+            && message.contains("1 of 4"),
+        "{message}"
+    );
+    assert_eq!(desk.list("out"), ["a.png", "b.PNG", "c d.tiff"]);
+
+    desk.run("enhance in/c~d.tiff -o alone.tiff");
+    assert_close(&desk.read("out/c d.tiff").pixels, &desk.read("alone.tiff").pixels, 0.0);
+}
+
+#[test]
+fn names_never_collide() {
+    let desk = Desk::new();
+    let names = ["x/a.png", "y/A.png", "z/a.tiff"];
+    names.iter().zip(1..).for_each(|(name, seed)| desk.image(name, [8, 8], seed));
+    desk.run("smooth x y z -r 0 -o out --format png");
+    for (input, output) in names.iter().zip(["out/a.png", "out/A-2.png", "out/a-3.png"]) {
+        assert_close(&desk.read(output).pixels, &desk.read(input).pixels, 0.0);
+    }
+    desk.fails("dehaze x/a.png -o same.png --transmission ./same.png", &["same.png", "two outputs"]);
+}
+
+#[test]
+fn an_input_is_not_overwritten_unasked() {
+    let desk = Desk::new();
+    desk.image("in/a.png", [8, 8], 1);
+    desk.image("other/a.png", [8, 8], 2);
+    let before = std::fs::read(desk.path("in/a.png")).unwrap();
+    for line in [
+        "smooth in -o in",
+        "smooth in/a.png -o other/../in/a.png",
+        "smooth other/a.png --guide in/a.png -o in/a.png",
+    ] {
+        desk.fails(line, &["a.png", "--overwrite"]);
+    }
+    desk.fails("smooth other in -o in --overwrite", &["in/a.png", "another folder"]);
+    assert_eq!(std::fs::read(desk.path("in/a.png")).unwrap(), before);
+    desk.run("smooth in -o in --overwrite");
+    assert_ne!(std::fs::read(desk.path("in/a.png")).unwrap(), before);
+    assert_eq!(desk.list("in"), ["a.png"]);
+}
+
+#[test]
+fn a_bad_output_is_found_before_any_input_is_read() {
+    let desk = Desk::new();
+    std::fs::write(desk.path("file"), "").unwrap();
+    desk.fails("smooth missing.png -o out.xyz", &["out.xyz", "unknown output format", ".png"]);
+    desk.fails("smooth missing.png -o nowhere/out.png", &["nowhere/out.png", "cannot write"]);
+    desk.fails("smooth missing.png other.png -o file/out", &["file/out", "cannot make the folder"]);
+    desk.fails("smooth missing.png other.png -o out.png", &["out.png", "output folder"]);
+    desk.fails("smooth missing.png -o out.png", &["missing.png", "No such file"]);
+}

@@ -1,0 +1,81 @@
+//! Traces, on inputs and batch sizes other than the traced ones.
+
+use crate::common::*;
+use crate::oracle::{Oracle, scalar};
+use crate::{architectures, inputs, run, scrambled};
+use tch::{CModule, Kind, Tensor};
+use tch_guided_filter::networks::*;
+use tch_guided_filter::*;
+
+#[test]
+fn traced_layers_compute_the_filter() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("layer.pt");
+    for (mode, border) in [(Mode::PerChannel, Border::Shrink), (Mode::Joint, Border::Reflect)] {
+        let oracle = Oracle { radius: 2, border, mode };
+        let filter = GuidedFilter::new(2, 1e-2).unwrap().with_mode(mode).with_border(border);
+        let fast = FastGuidedFilter::new(2, 1e-2).unwrap().with_mode(mode).with_border(border);
+        let make = |batch, seed| {
+            [[1, 3, 7, 9], [batch, 3, 7, 9], [1, 3, 15, 20], [batch, 1, 7, 9]]
+                .into_iter()
+                .zip(seed..)
+                .map(|(shape, seed)| noise(shape, seed))
+                .collect::<Vec<_>>()
+        };
+        let check = |forward: &dyn Fn(&[Tensor]) -> Result<Tensor>,
+                     expected: &dyn Fn(&[Tensor]) -> Tensor| {
+            for traced_batch in [1, 2] {
+                export_torchscript(&path, None, &make(traced_batch, 1), forward).unwrap();
+                let x = make(3, 10);
+                assert_close(&CModule::load(&path).unwrap().forward_ts(&x).unwrap(), &expected(&x), 1e-9);
+            }
+        };
+        check(&|x| filter.forward(&x[0], &x[1]), &|x| oracle.filter(&x[0], &x[1], 1e-2));
+        check(&|x| filter.clone().with_subsample(2).forward(&x[1], &x[1]), &|x| {
+            oracle.subsampled(&x[1], &x[1], 1e-2, 2)
+        });
+        check(&|x| fast.forward(&x[0], &x[1], &x[2]), &|x| {
+            oracle.upsample([&x[0], &x[1], &x[2]], &scalar(1e-2), None, false, true)
+        });
+        check(&|x| filter.forward_with(&x[0], &x[1], Extras::new().with_weights(&x[3])), &|x| {
+            oracle.weighted(&x[0], &x[1], &scalar(1e-2), Some(&x[3]))
+        });
+    }
+}
+
+#[test]
+fn traced_networks_keep_their_parameters_and_can_be_trained() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("network.pt");
+    for model in architectures().into_iter().map(scrambled) {
+        model.export(&path, [16, 24]).unwrap();
+        let (module, x) = (CModule::load_on_device(&path, device()).unwrap(), inputs(&model, 3, 5));
+        let (traced, direct) = (module.forward_ts(&x).unwrap(), run(&model, &x));
+        assert_close(&traced, &direct, 1e-4);
+
+        traced.sum(Kind::Float).backward();
+        direct.sum(Kind::Float).backward();
+        let (parameters, variables) = (module.named_parameters().unwrap(), model.store().variables());
+        assert_eq!(parameters.len(), model.store().trainable_variables().len());
+        let scale = model
+            .store()
+            .trainable_variables()
+            .iter()
+            .map(|variable| largest(&variable.grad()))
+            .fold(0.0, f64::max);
+        parameters.iter().for_each(|(name, parameter)| {
+            assert_close(&parameter.grad(), &variables[name].grad(), 1e-3 * scale)
+        });
+    }
+}
+
+#[test]
+fn a_failed_trace_reports_its_cause_and_leaves_nothing() {
+    let (folder, filter) = (tempfile::tempdir().unwrap(), GuidedFilter::new(1, 1e-2).unwrap());
+    let x = noise([1, 1, 4, 4], 1);
+    let result =
+        export_torchscript(folder.path().join("x.pt"), None, &[x.get(0)], |x| filter.forward(&x[0], &x[0]));
+    assert!(matches!(result, Err(Error::Rank { .. })));
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
+    assert_eq!(filter.route(&x, &x, Extras::new()).unwrap(), Route::Fused);
+}

@@ -1,0 +1,119 @@
+//! Weight files, ours and PyTorch's.
+
+use crate::common::*;
+use crate::{architectures, inputs, run, scrambled};
+use std::collections::HashMap;
+use std::path::Path;
+use tch::{Device, Kind, Tensor};
+use tch_guided_filter::Statistics;
+use tch_guided_filter::io::Picture;
+use tch_guided_filter::networks::*;
+
+#[track_caller]
+fn refused(path: &Path, cause: &str) {
+    let message = Model::load(path, Device::Cpu).unwrap_err().to_string();
+    assert!(
+        message.starts_with(path.to_str().unwrap()) && message.contains(cause) && !message.contains('\n'),
+        "{message}"
+    );
+}
+
+#[test]
+fn a_saved_model_loads_whole_with_or_without_metadata() {
+    let folder = tempfile::tempdir().unwrap();
+    let (ours, bare) = (folder.path().join("model.bin"), folder.path().join("bare.safetensors"));
+    for architecture in architectures() {
+        let model = scrambled(architecture);
+        model.save(&ours).unwrap();
+        model.store().save(&bare).unwrap();
+        for path in [&ours, &bare] {
+            let (loaded, x) = (Model::load(path, device()).unwrap(), inputs(&model, 1, 1));
+            assert_eq!(loaded.architecture(), architecture);
+            assert_close(&run(&loaded, &x), &run(&model, &x), 0.0);
+        }
+    }
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 2);
+}
+
+#[test]
+fn pytorch_containers_load() {
+    for (name, variant) in [("legacy_cuda.pth", Variant::Plain), ("nested_cuda.pth", Variant::LearnedGuide)] {
+        let model = Model::load(fixture(name), Device::Cpu).unwrap();
+        assert_eq!(model.architecture(), Architecture::operator(variant));
+        for tensor in model.store().variables().values() {
+            assert!(values(tensor).iter().enumerate().all(|(k, &value)| value == (k % 7 + 1) as f64 / 64.0));
+        }
+    }
+}
+
+#[test]
+fn code_in_a_checkpoint_is_not_run() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, witness) = (folder.path().join("code.pth"), folder.path().join("ran"));
+    std::fs::write(&path, format!("cos\nmkdir\n(V{}\ntR.", witness.display())).unwrap();
+    refused(&path, "");
+    assert!(!witness.exists());
+}
+
+#[test]
+fn damaged_files_are_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("model.safetensors");
+    refused(&path, "No such file");
+    for name in ["legacy_cuda.pth", "nested_cuda.pth", "v1/model.safetensors"] {
+        let bytes = std::fs::read(fixture(name)).unwrap();
+        for len in [0, 20, bytes.len() / 2, bytes.len() - 1] {
+            std::fs::write(&path, &bytes[..len]).unwrap();
+            refused(&path, "truncated");
+        }
+    }
+
+    let mut bytes = std::fs::read(fixture("v1/model.safetensors")).unwrap();
+    let key = br#""format_version":""#;
+    let at = bytes.windows(key.len()).position(|window| window == key).unwrap();
+    bytes[at + key.len()] = b'9';
+    std::fs::write(&path, bytes).unwrap();
+    refused(&path, "format version is 9");
+
+    let changes = [
+        ("lr.6.weight", None, "tensor lr.6.weight is missing"),
+        ("lr.18.bias", Some(vec![0f32; 4]), "tensor lr.18.bias has shape [4], but must have [3]"),
+        ("lr.18.bias", Some(vec![f32::NAN; 3]), "tensor lr.18.bias holds values that are not finite"),
+        ("lr.21.weight", Some(vec![0f32]), "tensor lr.21.weight has no place"),
+    ];
+    for (name, replacement, cause) in changes {
+        let mut tensors = Tensor::read_safetensors(fixture("v1/model.safetensors")).unwrap();
+        tensors.retain(|(key, _)| key != name);
+        tensors.extend(replacement.map(|values| (name.to_owned(), Tensor::from_slice(&values))));
+        Tensor::write_safetensors(&tensors, &path).unwrap();
+        refused(&path, cause);
+    }
+}
+
+#[test]
+fn a_model_of_format_version_1_gives_the_output_it_gave_then() {
+    let model = Model::load(fixture("v1/model.safetensors"), Device::Cpu).unwrap();
+    let [input, expected] =
+        ["v1/inputs/a.png", "v1/output.npy"].map(|name| Picture::read(fixture(name)).unwrap().pixels);
+    assert!(largest(&(&expected - &input)) > 0.01);
+    assert_close(&model.apply(&input).unwrap(), &expected, 1e-4);
+}
+
+#[test]
+#[ignore = "needs GUIDED_FILTER_TEST_DATA"]
+fn the_published_checkpoints_reproduce_their_outputs() {
+    let golden: HashMap<_, _> =
+        Tensor::read_safetensors(test_data("golden/networks.safetensors")).unwrap().into_iter().collect();
+    let [low, guide] =
+        ["low_guide", "guide"].map(|name| golden[name].to_kind(Kind::Float).to_device(device()));
+    for name in ["lr", "hr", "hr_ad", "conv_hr", "conv_hr_ad"] {
+        let model = Model::load(test_data(&format!("checkpoints/{name}_net_latest.pth")), device()).unwrap();
+        assert_close(&model.apply(&guide).unwrap(), &golden[&format!("{name}.batch_stats")], 2e-3);
+        let model = model.with_statistics(Statistics::Running).unwrap();
+        assert_close(
+            &model.operator().unwrap().forward_pair(&low, &guide, false).unwrap(),
+            &golden[&format!("{name}.running_stats")],
+            2e-3,
+        );
+    }
+}

@@ -1,0 +1,80 @@
+//! The shipped models, held to the scores in models/README.md.
+
+use crate::common::*;
+use tch::{Kind, Tensor};
+use tch_guided_filter::imaging::*;
+use tch_guided_filter::io::Picture;
+use tch_guided_filter::networks::Pretrained;
+
+/// The RMSE on the motorcycle in pixels of disparity, after `spoil` has had the small depth map.
+fn motorcycle(
+    scale: i64,
+    spoil: impl Fn(Tensor) -> Tensor,
+    upsample: impl Fn(&Tensor, &Tensor) -> Tensor,
+) -> f64 {
+    let crop = |image: &Tensor, border: i64| {
+        image.narrow(2, border, 496 - 2 * border).narrow(3, border, 736 - 2 * border).to_device(device())
+    };
+    let photo = crop(&Picture::read(sample("motorcycle_left.png")).unwrap().pixels, 0);
+    let truth =
+        crop(&Tensor::read_npz(sample("motorcycle_disp.npz")).unwrap()[0].1.view([1, 1, 500, 741]), 0);
+    let low = fill_holes(&truth, &photo).unwrap().internal_upsample_bicubic2d_aa(
+        [496 / scale, 736 / scale],
+        false,
+        None,
+        None,
+    );
+    let errors = crop(&(tch::no_grad(|| upsample(&spoil(low), &photo)) - &truth), 6)
+        .masked_select(&crop(&truth, 6).isfinite());
+    rmse(&errors, &errors.zeros_like())
+}
+
+fn with_model(model: Pretrained) -> impl Fn(&Tensor, &Tensor) -> Tensor {
+    let model = model.load(device()).unwrap();
+    move |low, photo| {
+        let network = model.depth().unwrap();
+        upsample_depth(low, photo, network.scale(), |low, photo| network.forward(low, photo)).unwrap()
+    }
+}
+
+fn bicubic(low: &Tensor, photo: &Tensor) -> Tensor {
+    low.internal_upsample_bicubic2d_aa(&photo.size()[2..], false, None, None)
+}
+
+#[test]
+fn every_model_keeps_its_score() {
+    for &model in Pretrained::ALL {
+        let depth = |scale| motorcycle(scale, |low| low, with_model(model));
+        let (score, documented) = match model {
+            Pretrained::DepthX4 => (depth(4), 0.0),
+            Pretrained::DepthX8 => (depth(8), 0.0),
+            Pretrained::DepthX16 => (depth(16), 0.0),
+            Pretrained::Enhance => {
+                let photo = Picture::read(sample("astronaut.png")).unwrap().pixels.to_device(device());
+                let target = enhance(&photo, 3.0, Tuning::new()).unwrap().clamp(0, 1);
+                (255.0 * rmse(&model.load(device()).unwrap().apply(&photo).unwrap(), &target), 0.0)
+            }
+            other => panic!("{other:?} has no documented score"),
+        };
+        println!("{model:?}: {score:.3}");
+        approx::assert_abs_diff_eq!(score, documented, epsilon = 0.01);
+        let file = format!("{}/models/{}.safetensors", env!("CARGO_MANIFEST_DIR"), model.name());
+        assert!(std::fs::metadata(file).unwrap().len() < 2_000_000);
+    }
+}
+
+#[test]
+fn models_beat_the_classic_filter_which_beats_bicubic_on_imperfect_depth() {
+    let noisy =
+        |low: Tensor| &low + (random([1, 1, low.size()[2], low.size()[3]], 1).to_kind(Kind::Float) - 0.5) * 3;
+    let shifted = |low: Tensor| low.lerp(&low.roll([1], [3]), 0.15);
+    let flaws: [(&str, &dyn Fn(Tensor) -> Tensor); 3] =
+        [("clean", &|low| low), ("noisy", &noisy), ("shifted", &shifted)];
+    for ((flaw, spoil), scale) in flaws.into_iter().flat_map(|flaw| [6, 8, 16].map(|scale| (flaw, scale))) {
+        let learned = motorcycle(scale, spoil, with_model(Pretrained::for_ratio(scale as f64)));
+        let classic = motorcycle(scale, spoil, |low, photo| upsample(low, photo, Tuning::new()).unwrap());
+        let plain = motorcycle(scale, spoil, bicubic);
+        println!("{flaw} x{scale}: model {learned:.2}, classic {classic:.2}, bicubic {plain:.2}");
+        assert!(learned < classic && classic < plain);
+    }
+}
