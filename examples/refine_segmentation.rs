@@ -56,7 +56,7 @@ impl Segmenter {
     fn forward(&self, images: &Tensor) -> Result<Tensor> {
         let logits = self.backbone.forward(&((images - tch_guided_filter::box_mean(images, 2)?) * 10));
         Ok(match &self.refine {
-            Some(filter) => filter.forward(&images.avg_pool2d_default(8), &logits, images)?,
+            Some(filter) => filter.forward(&images.adaptive_avg_pool2d([SIDE / 8; 2]), &logits, images)?,
             None => logits.upsample_bilinear2d([SIDE; 2], false, None, None),
         })
     }

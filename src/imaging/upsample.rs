@@ -67,7 +67,21 @@ pub fn upsample_depth(
             bilinear(&high, size, Alignment::HalfPixel)?
         }
     };
-    // Sharpening may overshoot, but must not turn a positive distance into zero or less.
+    let [least, most] =
+        plausible_range(&depth)?.map(|bound| bound.f_internal_upsample_nearest_exact2d(size, None, None));
+    Ok(high.f_maximum(&least?)?.f_minimum(&most?)?)
+}
+
+/// The depths that each low-resolution pixel can hide. A thin object shows as a fraction of its true
+/// height, so the bounds are wide where the depth varies. Where it is flat they are tight, which
+/// stops an edge from ringing into it.
+fn plausible_range(depth: &Tensor) -> Result<[Tensor; 2]> {
+    const SLACK: f64 = 4.0;
+    let highest = |depth: &Tensor| depth.f_max_pool2d([3; 2], [1; 2], [1; 2], [1; 2], false);
+    let (low, high) = (highest(&depth.f_neg()?)?.f_neg()?, highest(depth)?);
+    let slack = high.f_sub(&low)?.f_mul_scalar(SLACK)?;
+    // Nor may a positive distance become zero or less.
     let least = depth.f_amin([2, 3], true)?;
-    Ok(high.f_maximum(&least.f_mul_scalar(0.5)?.f_masked_fill(&least.f_lt(0)?, f64::NEG_INFINITY)?)?)
+    let floor = least.f_mul_scalar(0.5)?.f_masked_fill(&least.f_lt(0)?, f64::NEG_INFINITY)?;
+    Ok([low.f_sub(&slack)?.f_maximum(&floor)?, high.f_add(&slack)?])
 }

@@ -6,25 +6,21 @@ use tch_guided_filter::imaging::*;
 use tch_guided_filter::io::Picture;
 use tch_guided_filter::networks::Pretrained;
 
-/// The RMSE on the motorcycle in pixels of disparity, after `spoil` has had the small depth map.
-fn motorcycle(
-    scale: i64,
-    spoil: impl Fn(Tensor) -> Tensor,
-    upsample: impl Fn(&Tensor, &Tensor) -> Tensor,
-) -> f64 {
+/// Makes the small depth map, of the given size.
+type Sensor = fn(&Tensor, [i64; 2]) -> Tensor;
+
+const CLEAN: Sensor = |depth, size| depth.internal_upsample_bicubic2d_aa(size, false, None, None);
+
+/// The RMSE on the motorcycle, in pixels of disparity.
+fn motorcycle(scale: i64, sensor: Sensor, upsample: impl Fn(&Tensor, &Tensor) -> Tensor) -> f64 {
     let crop = |image: &Tensor, border: i64| {
         image.narrow(2, border, 496 - 2 * border).narrow(3, border, 736 - 2 * border).to_device(device())
     };
     let photo = crop(&Picture::read(sample("motorcycle_left.png")).unwrap().pixels, 0);
     let truth =
         crop(&Tensor::read_npz(sample("motorcycle_disp.npz")).unwrap()[0].1.view([1, 1, 500, 741]), 0);
-    let low = fill_holes(&truth, &photo).unwrap().internal_upsample_bicubic2d_aa(
-        [496 / scale, 736 / scale],
-        false,
-        None,
-        None,
-    );
-    let errors = crop(&(tch::no_grad(|| upsample(&spoil(low), &photo)) - &truth), 6)
+    let low = sensor(&fill_holes(&truth, &photo).unwrap(), [496 / scale, 736 / scale]);
+    let errors = crop(&(tch::no_grad(|| upsample(&low, &photo)) - &truth), 6)
         .masked_select(&crop(&truth, 6).isfinite());
     rmse(&errors, &errors.zeros_like())
 }
@@ -44,7 +40,7 @@ fn bicubic(low: &Tensor, photo: &Tensor) -> Tensor {
 #[test]
 fn every_model_keeps_its_score() {
     for &model in Pretrained::ALL {
-        let depth = |scale| motorcycle(scale, |low| low, with_model(model));
+        let depth = |scale| motorcycle(scale, CLEAN, with_model(model));
         let (score, documented) = match model {
             Pretrained::DepthX4 => (depth(4), 0.0),
             Pretrained::DepthX8 => (depth(8), 0.0),
@@ -65,15 +61,20 @@ fn every_model_keeps_its_score() {
 
 #[test]
 fn models_beat_the_classic_filter_which_beats_bicubic_on_imperfect_depth() {
-    let noisy =
-        |low: Tensor| &low + (random([1, 1, low.size()[2], low.size()[3]], 1).to_kind(Kind::Float) - 0.5) * 3;
-    let shifted = |low: Tensor| low.lerp(&low.roll([1], [3]), 0.15);
-    let flaws: [(&str, &dyn Fn(Tensor) -> Tensor); 3] =
-        [("clean", &|low| low), ("noisy", &noisy), ("shifted", &shifted)];
-    for ((flaw, spoil), scale) in flaws.into_iter().flat_map(|flaw| [6, 8, 16].map(|scale| (flaw, scale))) {
-        let learned = motorcycle(scale, spoil, with_model(Pretrained::for_ratio(scale as f64)));
-        let classic = motorcycle(scale, spoil, |low, photo| upsample(low, photo, Tuning::new()).unwrap());
-        let plain = motorcycle(scale, spoil, bicubic);
+    let sensors: [(&str, Sensor); 4] = [
+        ("clean", CLEAN),
+        ("noisy", |depth, size| {
+            CLEAN(depth, size) + (random([1, 1, size[0], size[1]], 1).to_kind(Kind::Float) - 0.5) * 3
+        }),
+        ("shifted", |depth, size| CLEAN(&depth.roll([1], [3]), size)),
+        ("sampled", |depth, size| depth.internal_upsample_nearest_exact2d(size, None, None)),
+    ];
+    for ((flaw, sensor), scale) in
+        sensors.into_iter().flat_map(|sensor| [4, 6, 8, 16].map(|scale| (sensor, scale)))
+    {
+        let learned = motorcycle(scale, sensor, with_model(Pretrained::for_ratio(scale as f64)));
+        let classic = motorcycle(scale, sensor, |low, photo| upsample(low, photo, Tuning::new()).unwrap());
+        let plain = motorcycle(scale, sensor, bicubic);
         println!("{flaw} x{scale}: model {learned:.2}, classic {classic:.2}, bicubic {plain:.2}");
         assert!(learned < classic && classic < plain);
     }
