@@ -28,7 +28,9 @@ impl Axis {
             return None;
         }
         let period = self.border.period(self.len);
-        let phase = position.rem_euclid(period as isize) as usize;
+        // Nearly always within one period, which spares a division.
+        let near = (position + period as isize * isize::from(position < 0)) as usize;
+        let phase = if near < period { near } else { position.rem_euclid(period as isize) as usize };
         Some(if phase < self.len {
             phase
         } else {

@@ -5,11 +5,12 @@
 //! only `2r + 2` rows are ever held.
 
 use super::grid::{Axis, Tile};
-use super::lanes::{Kernel, Lanes};
+use super::lanes::{Kernel, Lanes, prefetch};
 use super::planes::{Planes, Samples, SamplesMut, typed};
 use super::scratch::Scratch;
 use super::strip::{Strip, Sums, slide};
 use std::marker::PhantomData;
+use std::ops::Range;
 
 /// The largest number of guide channels in a kernel.
 pub const MAX_GUIDES: usize = 3;
@@ -161,16 +162,21 @@ impl<P: Program<S, A, B, O>, const S: usize, const A: usize, const B: usize, con
                 self.load(&strip, t, &mut sources[start..][..len], inverse_mass);
             }
             let row = |t: isize| slot(t).map_or(nothing, |start| &sources[start..][..len]);
-            advance::<V, P, S, A, B, O>(first.columns(), row(t), row(t - 2 * radius - 1));
-
-            let centre = t - radius;
+            let (centre, newest, oldest) = (t - radius, row(t), row(t - 2 * radius - 1));
+            // The margins need both ends now. The columns between move down just ahead of the window,
+            // which then finds them in the first-level cache.
+            let rim = (x.radius + 1).next_multiple_of(4);
+            let between =
+                if twice && centre >= centres.start && 2 * rim < len { rim..len - rim } else { len..len };
+            for part in [0..between.start, between.end..len] {
+                advance::<V, P, S, A, B, O>(first.columns(), newest, oldest, part);
+            }
             if centre < centres.start {
                 continue;
             }
-            let (mut window, enters, leaves) = first.windows();
+            let (mut window, next) = (first.start(), row(t - 2 * radius));
             let (row_scale, here) = (V::splat(y.scale(centre, mean)), row(centre));
-            let (enters, leaves, here, scale, outputs) =
-                (&enters[..len], &leaves[..len], &here[..len], &scale[..len], &mut outputs[..len]);
+            let (here, scale, outputs) = (&here[..len], &scale[..len], &mut outputs[..len]);
             let output_row = centre - lag as isize;
             if twice {
                 let age = (centre - centres.start) as usize;
@@ -182,6 +188,18 @@ impl<P: Program<S, A, B, O>, const S: usize, const A: usize, const B: usize, con
                 let mut means = [[V::zeroed(); A]; 4];
                 // Sliding and solving in turns of four lets each have all the registers.
                 for start in (0..len).step_by(4) {
+                    if between.contains(&(start + rim)) {
+                        advance::<V, P, S, A, B, O>(
+                            first.columns(),
+                            newest,
+                            oldest,
+                            start + rim..start + rim + 4,
+                        );
+                    }
+                    // At large radii the rows that were kept have left the second-level cache.
+                    prefetch_block(kept, start + 24);
+                    prefetch_block(next, start);
+                    let (enters, leaves) = first.edges();
                     let (enters, leaves, scale) =
                         (&enters[start..][..4], &leaves[start..][..4], &scale[start..][..4]);
 
@@ -201,7 +219,8 @@ impl<P: Program<S, A, B, O>, const S: usize, const A: usize, const B: usize, con
                 if output_row < tile.rows.start as isize {
                     continue;
                 }
-                let (mut window, enters, leaves) = second.windows();
+                let mut window = second.start();
+                let (enters, leaves) = second.edges();
                 let (enters, leaves, here) = (&enters[..len], &leaves[..len], &row(output_row)[..len]);
                 let row_scale = V::splat(y.scale(output_row, mean));
                 for j in 0..len {
@@ -211,6 +230,7 @@ impl<P: Program<S, A, B, O>, const S: usize, const A: usize, const B: usize, con
                     );
                 }
             } else {
+                let (enters, leaves) = first.edges();
                 for j in 0..len {
                     let means = slide(&mut window, &enters[j], &leaves[j], scale[j] * row_scale);
                     outputs[j] = P::finish(&P::middle(&means, &here[j], &eps), &here[j]);
@@ -228,7 +248,15 @@ impl<P: Program<S, A, B, O>, const S: usize, const A: usize, const B: usize, con
     }
 }
 
-/// Moves the first column sums one row down.
+/// Prefetches four elements of `row`, which may lie beyond its end.
+#[inline(always)]
+fn prefetch_block<T>(row: &[T], start: usize) {
+    for byte in (0..4 * size_of::<T>()).step_by(64) {
+        prefetch(row.as_ptr().wrapping_add(start).wrapping_byte_add(byte));
+    }
+}
+
+/// Moves part of the first column sums one row down.
 #[inline(always)]
 fn advance<
     V: Lanes,
@@ -241,8 +269,11 @@ fn advance<
     columns: &mut [[V; A]],
     enters: &[[V; S]],
     leaves: &[[V; S]],
+    part: Range<usize>,
 ) {
-    for ((sums, enters), leaves) in columns.iter_mut().zip(enters).zip(leaves) {
+    for ((sums, enters), leaves) in
+        columns[part.clone()].iter_mut().zip(&enters[part.clone()]).zip(&leaves[part])
+    {
         let (enters, leaves) = (P::terms(enters), P::terms(leaves));
         for k in 0..A {
             sums[k] = sums[k].plus(enters[k].0, enters[k].1).minus(leaves[k].0, leaves[k].1);

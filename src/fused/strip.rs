@@ -185,9 +185,15 @@ impl<'a, V: Lanes, const K: usize> Sums<'a, V, K> {
         &mut self.elements[self.radius + 1..end]
     }
 
-    /// The window before the first, then the columns that enter and leave as it slides.
+    /// The columns that enter and that leave as the window slides.
     #[inline(always)]
-    pub fn windows(&mut self) -> ([V; K], &[[V; K]], &[[V; K]]) {
+    pub fn edges(&self) -> (&[[V; K]], &[[V; K]]) {
+        (&self.elements[2 * self.radius + 1..], self.elements)
+    }
+
+    /// Fills the margins from the `radius + 1` columns at each end, and returns the window before the first.
+    #[inline(always)]
+    pub fn start(&mut self) -> [V; K] {
         let (radius, side) = (self.radius, 2 * self.radius + 1);
         let len = self.elements.len() - side;
         let elements = &mut *self.elements;
@@ -208,7 +214,7 @@ impl<'a, V: Lanes, const K: usize> Sums<'a, V, K> {
                 window[k] = window[k] + element[k];
             }
         }
-        (window, &elements[side..], &elements[..len])
+        window
     }
 }
 

@@ -165,7 +165,8 @@ fn apply_matches_the_golden_outputs() {
 fn eval_reproduces_the_depth_benchmark() {
     let desk = Desk::new();
     desk.copy(&test_data("middlebury"), "data");
-    for (scale, bicubic, required) in [(4, 2.30, 1.5), (8, 4.00, 2.5), (16, 6.35, 4.8)] {
+    // The bicubic scores are PyTorch's, by the same protocol.
+    for (scale, bicubic, required) in [(4, 2.2982, 1.5), (8, 3.9965, 2.5), (16, 6.3448, 4.8)] {
         let table =
             desk.run(&format!("eval --model depth-x{scale} --rgb data/rgb --depth data/depth --threads 2"));
         let rmse: Vec<f64> = table
@@ -173,6 +174,6 @@ fn eval_reproduces_the_depth_benchmark() {
             .skip(1)
             .map(|line| line.split_whitespace().nth_back(2).unwrap().parse().unwrap())
             .collect();
-        assert!((rmse[0] - bicubic).abs() < 0.005 && rmse[1] < rmse[0] && rmse[2] <= required, "{table}");
+        assert!((rmse[0] - bicubic).abs() < 0.001 && rmse[1] < rmse[0] && rmse[2] <= required, "{table}");
     }
 }
