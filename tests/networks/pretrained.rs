@@ -77,7 +77,7 @@ fn models_beat_the_classic_filter_and_bicubic_on_imperfect_depth() {
         let plain = motorcycle(scale, sensor, bicubic);
         println!("{flaw} x{scale}: model {learned:.2}, classic {classic:.2}, bicubic {plain:.2}");
         assert!(learned < 0.95 * classic.min(plain));
-// The classic method takes its input to be antialiased, and gains nothing on point samples.
-assert!(classic < plain || flaw == "sampled");
+        // The classic method takes its input to be antialiased, and gains nothing on point samples.
+        assert!(classic < plain || flaw == "sampled");
     }
 }
