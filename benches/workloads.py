@@ -1,6 +1,7 @@
 """The workloads, and this crate's side of each measurement."""
 
 import json
+import math
 import subprocess
 import tempfile
 from dataclasses import asdict, dataclass
@@ -38,7 +39,7 @@ class Work:
 
     @property
     def output_bytes(self) -> int:
-        return 4 * torch.Size(self.output_shape).numel()
+        return 4 * math.prod(self.output_shape)
 
 
 @dataclass(frozen=True)
