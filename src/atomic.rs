@@ -21,6 +21,7 @@ pub fn write(
     attempt().map_err(|cause| Error::file(path, format!("cannot write: {cause}")))
 }
 
+#[cfg(feature = "networks")]
 pub fn write_bytes(path: &Path, bytes: &[u8]) -> Result<()> {
     write(path, |file| Ok(std::io::Write::write_all(file, bytes)?))
 }
