@@ -1,7 +1,7 @@
 //! Layers whose eps is trained.
 
 use super::{Extras, FastGuidedFilter, GuidedFilter};
-use crate::tensor::Cast;
+use crate::tensor::{Cast, at_least_single};
 use crate::{Error, Result};
 use tch::{Tensor, nn};
 
@@ -44,9 +44,7 @@ impl<L> LearnedEps<L> {
     /// # Errors
     /// If libtorch fails.
     pub fn eps(&self) -> Result<Tensor> {
-        let narrow = self.log_eps.kind().elt_size_in_bytes() < 4;
-        let log_eps =
-            if narrow { self.log_eps.cast(tch::Kind::Float)? } else { self.log_eps.shallow_clone() };
+        let log_eps = self.log_eps.cast(at_least_single(self.log_eps.kind()))?;
         // Within these bounds `exp` gives neither zero nor infinity in f32.
         Ok(log_eps.f_clamp(-80, 80)?.f_exp()?.f_view([1, -1, 1, 1])?)
     }

@@ -3,14 +3,14 @@
 use super::plan::Plan;
 use crate::autograd::{self, Function, Gradients};
 use crate::fused::{self, Checked, Problem};
-use crate::tensor::Cast;
 use crate::tensor::backward::{Upstream, backward};
 use crate::tensor::boxes::Boxes;
 use crate::tensor::{self, Mean, resize};
+use crate::tensor::{Cast, at_least_single};
 use crate::{Alignment, Result, Route};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use tch::{Kind, Tensor};
+use tch::Tensor;
 
 /// Raised by a fused kernel that has met a NaN or an infinity, whose result is then unusable.
 #[derive(Clone, Default)]
@@ -29,7 +29,7 @@ impl Alarm {
 
 /// The kernels read f32 and f64.
 fn readable(image: &Tensor) -> Result<Tensor> {
-    Ok(if image.kind() == Kind::Double { image.shallow_clone() } else { image.cast(Kind::Float)? })
+    Ok(image.cast(at_least_single(image.kind()))?)
 }
 
 /// Converts a guide and an input, which stay one tensor if they were one.

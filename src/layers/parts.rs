@@ -1,8 +1,8 @@
 //! The convolution and the norm that the learned layers and networks are built from.
 
-use crate::tensor::Cast;
+use crate::tensor::{Cast, at_least_single};
 use crate::{Error, Result};
-use tch::{Kind, Tensor, nn};
+use tch::{Tensor, nn};
 
 /// Which mean and variance an adaptive norm uses.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -138,7 +138,7 @@ impl AdaptiveNorm {
     }
 
     fn measure(&self, input: &Tensor, dims: &[i64], update: bool) -> Result<(Tensor, Tensor)> {
-        let kind = if input.kind() == Kind::Double { Kind::Double } else { Kind::Float };
+        let kind = at_least_single(input.kind());
         let mean = input.f_mean_dim(dims, true, kind)?;
         let variance = input.f_sub(&mean)?.f_square()?.f_mean_dim(dims, true, kind)?;
         if update && input.numel() > 0 {

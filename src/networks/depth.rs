@@ -2,8 +2,8 @@
 
 use crate::layers::check;
 use crate::layers::parts::Conv;
-use crate::tensor::Cast;
 use crate::tensor::resize::{bicubic, bilinear, extent};
+use crate::tensor::{Cast, at_least_single};
 use crate::{Alignment, Error, FastGuidedFilter, LearnedEps, Precision, Result, box_mean};
 use tch::{Tensor, nn};
 
@@ -98,7 +98,9 @@ impl DepthUpsampler {
         let (mut photos, mut features) = (vec![photo.shallow_clone()], Vec::<Tensor>::new());
         let mut encoded = channels_last(&self.local_contrast(photo)?.f_pixel_unshuffle(2)?)?;
         for (level, stage) in self.stages.iter().enumerate() {
-            photos.push(halve(&photos[level])?);
+            if level > 0 {
+                photos.push(halve(&photos[level - 1])?);
+            }
             features.push(stage.encode.forward(&encoded)?);
             encoded = features[level].f_relu()?;
         }
@@ -206,8 +208,7 @@ impl Stage {
 
 /// The standard deviation around each pixel, and at least `floor`.
 fn local_spread(depth: &Tensor, floor: f64) -> Result<Tensor> {
-    let wide =
-        depth.cast(if depth.kind() == tch::Kind::Double { tch::Kind::Double } else { tch::Kind::Float })?;
+    let wide = depth.cast(at_least_single(depth.kind()))?;
     let variance = box_mean(&wide.f_square()?, 1)?.f_sub(&box_mean(&wide, 1)?.f_square()?)?;
     Ok(box_mean(&variance.f_clamp_min(0)?, 1)?.f_add_scalar(floor * floor)?.f_sqrt()?.cast(depth.kind())?)
 }

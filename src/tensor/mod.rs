@@ -25,6 +25,11 @@ impl Cast for Tensor {
     }
 }
 
+/// f64 for f64, and f32 for every narrower kind.
+pub fn at_least_single(kind: Kind) -> Kind {
+    if kind == Kind::Double { Kind::Double } else { Kind::Float }
+}
+
 /// An average over each pixel's window.
 pub trait Mean {
     fn mean(&self, planes: &Tensor) -> Result<Tensor>;

@@ -1,11 +1,11 @@
 //! Bilinear resizing, and applying low-resolution coefficients to a high-resolution guide.
 
-use super::Cast;
 use super::backward::join;
+use super::{Cast, at_least_single};
 use super::{features, filter, times};
 use crate::autograd::Gradients;
 use crate::{Alignment, Mode, Result};
-use tch::{Kind, Tensor};
+use tch::Tensor;
 
 /// The height and width of an `[N, C, H, W]` tensor.
 pub fn extent(image: &Tensor) -> [i64; 2] {
@@ -31,7 +31,7 @@ pub fn bicubic(image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
         return Ok(image.shallow_clone());
     }
     // The CPU has no half-precision kernel for this.
-    let wide = if image.kind() == Kind::Double { Kind::Double } else { Kind::Float };
+    let wide = at_least_single(image.kind());
     Ok(image.cast(wide)?.f_internal_upsample_bicubic2d_aa(size, false, None, None)?.cast(image.kind())?)
 }
 

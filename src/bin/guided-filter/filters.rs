@@ -210,8 +210,9 @@ impl Feather {
                 );
             }
         }
+        let photo = files.read(&self.guide)?;
         for job in jobs {
-            let (mask, mut photo) = (files.read(&job.input)?, files.read(&self.guide)?);
+            let mask = files.read(&job.input)?;
             let feather = || -> Result<Tensor> {
                 require_same_size(&mask.pixels, &photo.pixels, &self.guide)?;
                 Ok(imaging::feather(
@@ -221,10 +222,11 @@ impl Feather {
                 )?)
             };
             let matte = feather().with_context(|| job.input.display().to_string())?;
-            photo.alpha = Some(matte.shallow_clone());
+            let mut cutout = Picture::new(photo.pixels.shallow_clone(), photo.samples);
+            (cutout.alpha, cutout.profile) = (Some(matte.shallow_clone()), photo.profile.clone());
             job.outputs
                 .iter()
-                .zip([Picture::new(matte, mask.samples), photo])
+                .zip([Picture::new(matte, mask.samples), cutout])
                 .try_for_each(|(path, picture)| files.write(picture, path))?;
         }
         Ok(())
