@@ -3,7 +3,6 @@
 //! The kernels take a non-finite pixel as zero, and say that they have met one. Only then are the
 //! results that it reaches looked for.
 
-use super::fit::MOST_FEATURES;
 use super::gather::Gathered;
 use super::instructions::InstructionSet;
 use super::interpolate::{Interpolated, Resampling};
@@ -11,6 +10,7 @@ use super::jobs::{Boxed, Differentiated, Fitted};
 use super::lanes::Kernel;
 use super::operands::floors;
 use super::spoiled::Spoiled;
+use super::terms::MOST_FEATURES;
 use crate::backends::primitives::{BoxTask, Boxing, Eps, FitTask, Plan, Primitives, Product, UpsampleTask};
 use crate::bridge::{self, Gradients};
 use crate::helpers::shape::extent;

@@ -1,17 +1,22 @@
 //! The backward pass as a program, for `G` guide features and any number of input channels.
 //! docs/derivation.md has the formulas and the names.
 //!
-//! After the operands' factors and terms come those of the gradient. The middles are `u`, `c` and
+//! After the operands' terms come those of the gradient. The middles are `u`, `c` and
 //! perhaps `w·a` for each channel, then perhaps `d`, `T` and `e`, each summed over the channels.
 
-use super::fit::{MOST_FEATURES, Observed, affine, multiply, read, symmetric, triangle};
+use super::descent::{Both, Descent};
+use super::fit::{Observed, affine, multiply, read};
 use super::grid::{Factor, Place, Tile};
 use super::lanes::{Block, LINE, Lanes, Number, PAIRS, Real, Two, pairs, pairs_mut, turn};
 use super::planes::{Plane, clip};
+use super::sample::Wide;
 use super::sink::Sink;
-use super::slide::Term;
 use super::stream::{Held, Layout, Pass, Program};
+use super::terms::{MOST_FEATURES, guide_terms, symmetric};
 use crate::backends::primitives::Product;
+
+/// The blocks for a gradient's rows, for their scale, and for their sum of products with the results.
+const GRADIENT_ROOM: usize = 6;
 
 /// Some channels of one sample.
 #[derive(Clone)]
@@ -66,7 +71,7 @@ impl Parts {
     /// The middles of each channel, and those that the channels share, for `side` features.
     #[inline(always)]
     fn middles(self, side: usize) -> [usize; 2] {
-        let shared = if self.products { side + triangle(side) } else { 0 };
+        let shared = if self.products { guide_terms(side) } else { 0 };
         [side + 1 + if self.slopes { side } else { 0 }, shared + usize::from(self.weights)]
     }
 }
@@ -95,21 +100,13 @@ impl Job<'_> {
     }
 
     pub fn layout(&self) -> Layout {
-        let (side, first, mut terms) =
-            (self.observed.guide.len(), self.observed.factors(), self.observed.terms());
-        // Two more factors are room for the scaling, and for the sum of gradient times result.
-        let factors = first + if self.averaged() { self.grads.len() + 2 } else { 0 };
-        for g in (first..first + self.grads.len()).filter(|_| self.averaged()) {
-            terms.extend(
-                (0..side).filter(|_| self.filtered()).map(|j| Term(g, Some(j))).chain([Term(g, None)]),
-            );
-        }
-        terms.extend((!self.results.is_empty()).then(|| Term(factors - 1, None)));
+        let side = self.observed.guide.len();
+        let of_gradients = if self.averaged() { self.channels * (side + 1) } else { 0 };
         let [own, shared] = self.parts().middles(side);
         let unaveraged = if self.averaged() { 0 } else { self.grads.len() };
         Layout {
-            factors,
-            terms,
+            room: self.observed.room() + GRADIENT_ROOM,
+            terms: self.observed.terms() + of_gradients + usize::from(!self.results.is_empty()),
             middles: self.channels * own + shared,
             spare: self.observed.prepared() + 2 * side + 6 + unaveraged,
         }
@@ -121,6 +118,7 @@ pub struct Backward<'a, V: Lanes, const G: usize> {
     tile: &'a Tile,
     job: &'a Job<'a>,
     screened: bool,
+    double: bool,
     parts: Parts,
     /// [`Parts::USUAL`]
     usual: bool,
@@ -139,6 +137,7 @@ impl<'a, V: Lanes, const G: usize> Backward<'a, V, G> {
             tile,
             job,
             screened,
+            double: job.observed.is_double() || job.grads.iter().any(Plane::is_double),
             parts: job.parts(),
             usual: job.parts() == Parts::USUAL,
             scale: Held::new(Factor::Scale),
@@ -146,6 +145,45 @@ impl<'a, V: Lanes, const G: usize> Backward<'a, V, G> {
             inverse_masses: [Factor::InverseMass; 3].map(Held::new),
             to_eps: [0.0; MOST_FEATURES],
         }
+    }
+
+    #[inline(always)]
+    fn descend_as<T: Wide>(&mut self, places: Both<&Place>, room: &mut [Block<V>], mut descent: Descent<V>) {
+        let (job, pass) = (self.job, self.pass);
+        let ([g, q, new, old, new_dot, old_dot], room) =
+            room.split_first_chunk_mut::<GRADIENT_ROOM>().expect("the layout has room");
+        let guide = job.observed.descend::<V, T, G>(self.screened, places, room, &mut descent);
+        if !job.averaged() {
+            return;
+        }
+        let [entering, leaving, _] = &mut self.inverse_masses;
+        let scales = [
+            gradient_scale(job, places[0], true, entering.upright(pass, places[0]), new),
+            gradient_scale(job, places[1], false, leaving.upright(pass, places[1]), old),
+        ];
+        for plane in &job.grads {
+            let rows =
+                &[plane.rows::<V, T>(false, places[0], true, g), plane.rows(false, places[1], false, q)];
+            if job.filtered() {
+                descent.signal(&guide, rows, Some(scales));
+            } else {
+                descent.signal(&[], rows, Some(scales));
+            }
+        }
+        if job.results.is_empty() {
+            return;
+        }
+        for (side, dot) in [&mut *new_dot, &mut *old_dot].into_iter().enumerate() {
+            dot.fill(V::zeroed());
+            for (grad, result) in job.grads.iter().zip(&job.results) {
+                grad.read(places[side], false, g);
+                read(result, true, places[side], side == 0, q);
+                for k in 0..LINE {
+                    dot[k] = dot[k].plus(g[k] * scales[side][k], q[k]);
+                }
+            }
+        }
+        descent.blocks([new_dot, old_dot]);
     }
 
     /// Stores or sums the turned `slopes` of each feature, which are `u ⊙ a`, as the gradient of eps.
@@ -259,7 +297,7 @@ impl<'a, V: Lanes, const G: usize> Backward<'a, V, G> {
                 }
             }
             if has_products {
-                let of_all = &mut of_all[..G + triangle(G)];
+                let of_all = &mut of_all[..guide_terms(G)];
                 for i in 0..G {
                     of_all[i][k] = d[i];
                     for j in 0..G {
@@ -278,7 +316,7 @@ impl<'a, V: Lanes, const G: usize> Backward<'a, V, G> {
                 for j in 0..G {
                     e = e.plus(t[j][j], prepared.eps(j, k));
                 }
-                of_all[G + triangle(G)][k] = e;
+                of_all[guide_terms(G)][k] = e;
                 let direct = if parts.averaged { direct - moments[channels * (G + 1)][k] } else { zero };
                 (own[2 * k], own[2 * k + 1]) = (direct.0, direct.1);
             }
@@ -330,7 +368,7 @@ impl<'a, V: Lanes, const G: usize> Backward<'a, V, G> {
             }
         }
         if parts.products {
-            let (d, t) = of_all[..G + triangle(G)].split_at(G);
+            let (d, t) = of_all[..guide_terms(G)].split_at(G);
             for k in 0..LINE {
                 let mut quadratic = V::zeroed();
                 for i in 0..G {
@@ -343,7 +381,7 @@ impl<'a, V: Lanes, const G: usize> Backward<'a, V, G> {
                 }
                 if parts.weights {
                     to_weights[k] =
-                        (V::zeroed() - of_all[G + triangle(G)][k]).minus(quadratic, V::constant(0.5));
+                        (V::zeroed() - of_all[guide_terms(G)][k]).minus(quadratic, V::constant(0.5));
                 }
             }
         }
@@ -404,31 +442,14 @@ impl<'a, V: Lanes, const G: usize> Backward<'a, V, G> {
 
 impl<V: Lanes, const G: usize> Program<V> for Backward<'_, V, G> {
     #[inline(always)]
-    fn read(&mut self, place: &Place, entering: bool, factors: &mut [Block<V>]) {
-        let job = self.job;
-        job.observed.read(self.screened, place, entering, factors);
-        if !job.averaged() {
-            return;
-        }
-        let [grads @ .., room, dot] = &mut factors[job.observed.factors()..][..job.grads.len() + 2] else {
-            return;
-        };
-        if place.rows.is_empty() {
-            bytemuck::fill_zeroes(grads);
-            return dot.fill(V::zeroed());
-        }
-        let inverse_mass = self.inverse_masses[usize::from(entering)].upright(self.pass, place);
-        let scale = gradient_scale(job, place, entering, inverse_mass, room);
-        for (plane, block) in job.grads.iter().zip(grads.iter_mut()) {
-            plane.read(place, entering, block);
-            multiply(block, scale);
-        }
-        for (index, plane) in job.results.iter().enumerate() {
-            plane.read(place, entering, room);
-            for k in 0..LINE {
-                dot[k] = if index == 0 { V::zeroed() } else { dot[k] }
-                    .plus(grads[index][k], room[k].if_finite(room[k]));
-            }
+    fn descend(&mut self, places: Both<&Place>, room: &mut [Block<V>], descent: Descent<V>) {
+        if !V::SINGLE && self.double {
+            V::enter(
+                #[inline(always)]
+                || self.descend_as::<f64>(places, room, descent),
+            )
+        } else {
+            self.descend_as::<f32>(places, room, descent)
         }
     }
 

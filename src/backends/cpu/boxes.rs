@@ -1,11 +1,11 @@
 //! The box filter as a program.
 
-use super::fit::{multiply, read};
+use super::descent::{Both, Descent};
+use super::fit::{both, multiply};
 use super::grid::{Factor, Place, Tile};
 use super::lanes::{Block, LINE, Lanes};
 use super::planes::Plane;
 use super::sink::Sink;
-use super::slide::Term;
 use super::stream::{Layout, Pass, Program};
 
 pub struct BoxFilter<'a, V: Lanes> {
@@ -20,17 +20,22 @@ pub struct BoxFilter<'a, V: Lanes> {
 }
 
 pub fn layout() -> Layout {
-    Layout { factors: 2, terms: vec![Term(0, None)], middles: 1, spare: 0 }
+    Layout { room: 4, terms: 1, middles: 1, spare: 0 }
 }
 
 impl<V: Lanes> Program<V> for BoxFilter<'_, V> {
     #[inline(always)]
-    fn read(&mut self, place: &Place, entering: bool, factors: &mut [Block<V>]) {
-        let [input, mass, ..] = factors else { return };
-        read(&self.input, self.screened, place, entering, input);
-        if self.adjoint && !place.rows.is_empty() {
-            self.pass.upright(Factor::InverseMass, place, mass);
-            multiply(input, mass);
+    fn descend(&mut self, places: Both<&Place>, room: &mut [Block<V>], mut descent: Descent<V>) {
+        let ([new, old], room) = room.split_first_chunk_mut().expect("the layout has room");
+        if self.adjoint {
+            self.pass.upright(Factor::InverseMass, places[0], new);
+            self.pass.upright(Factor::InverseMass, places[1], old);
+        }
+        let factor = self.adjoint.then_some([&*new, &*old]);
+        if !V::SINGLE && self.input.is_double() {
+            descent.signal::<f64, 0>(&[], &both(&self.input, self.screened, places, room), factor);
+        } else {
+            descent.signal::<f32, 0>(&[], &both(&self.input, self.screened, places, room), factor);
         }
     }
 

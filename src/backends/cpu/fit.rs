@@ -1,23 +1,12 @@
 //! What the forward and the backward program share: reading the operands, and the fit in each
 //! window, for `G` guide features. docs/derivation.md has the formulas and the names.
 
+use super::descent::{Both, Descent};
 use super::grid::Place;
 use super::lanes::{Block, LINE, Lanes, Number, PAIRS, Real, Two, pairs, turn};
-use super::planes::Plane;
-use super::slide::Term;
-
-pub const MOST_FEATURES: usize = 4;
-
-/// The number of entries in a triangle of side `n`, which is also where row `n` begins.
-pub const fn triangle(n: usize) -> usize {
-    n * (n + 1) / 2
-}
-
-/// Where entry `(i, j)` of a symmetric matrix is stored.
-#[inline(always)]
-pub const fn symmetric(i: usize, j: usize) -> usize {
-    if i >= j { triangle(i) + j } else { triangle(j) + i }
-}
+use super::planes::{Plane, Rows};
+use super::sample::Wide;
+use super::terms::{MOST_FEATURES, guide_terms, symmetric};
 
 /// Reads a block. If `screened`, its non-finite pixels become zero, since a running sum would carry
 /// them too far.
@@ -64,52 +53,78 @@ pub enum Regulariser<'a> {
     Maps(Vec<Plane<'a>>),
 }
 
-/// The factors are the guide, the inputs and, under weights, `w` and `w·I`. The terms are `I` and
-/// `I Iᵀ`, then `I·p` and `p` for each input, all times `w`, then `w`.
-impl Observed<'_> {
-    pub fn factors(&self) -> usize {
-        self.guide.len() + self.inputs.len() + self.weights.map_or(0, |_| 1 + self.guide.len())
-    }
+/// The rows of `plane` that enter a window, and those that leave it. This takes two blocks of `room`.
+#[inline(always)]
+pub fn both<'a, V: Lanes, T: Wide>(
+    plane: &Plane<'a>,
+    screened: bool,
+    places: Both<&Place>,
+    room: &'a mut [Block<V>],
+) -> Both<Rows<'a, V, T>> {
+    let [new, old] = room.first_chunk_mut().expect("the layout has room");
+    [plane.rows(screened, places[0], true, new), plane.rows(screened, places[1], false, old)]
+}
 
-    pub fn terms(&self) -> Vec<Term> {
-        let (side, plain) = (self.guide.len(), self.guide.len() + self.inputs.len());
-        let (w, i) = if self.weights.is_some() { (Some(plain), plain + 1) } else { (None, 0) };
-        let mut terms: Vec<_> = (0..side).map(|j| Term(i + j, None)).collect();
-        terms.extend((0..side).flat_map(|j| (0..=j).map(move |k| Term(i + j, Some(k)))));
-        for p in side..plain {
-            terms.extend((0..side).map(|j| Term(i + j, Some(p))).chain([Term(p, w)]));
-        }
-        terms.extend(w.map(|w| Term(w, None)));
-        terms
+/// The terms are `I` and `I Iᵀ`, then `I·p` and `p` for each input, all times any `w`, then `w`.
+impl<'a> Observed<'a> {
+    pub fn terms(&self) -> usize {
+        let side = self.guide.len();
+        guide_terms(side) + self.inputs.len() * (side + 1) + usize::from(self.weights.is_some())
     }
 
     /// Where the terms of input `channel` begin. After the last comes `w`.
     #[inline(always)]
     pub fn first_term<const G: usize>(channel: usize) -> usize {
-        G + triangle(G) + channel * (G + 1)
+        guide_terms(G) + channel * (G + 1)
     }
 
+    /// Whether f32 would round the guide or an input.
+    pub fn is_double(&self) -> bool {
+        self.guide.iter().chain(&self.inputs).any(Plane::is_double)
+    }
+
+    /// The blocks that [`Self::descend`] takes: two for each feature, for an input, and for the weights.
+    pub fn room(&self) -> usize {
+        2 * (self.guide.len() + 2)
+    }
+
+    /// Gives `descent` these terms, and returns the guide's rows.
     #[inline(always)]
-    pub fn read<V: Lanes>(&self, screened: bool, place: &Place, entering: bool, factors: &mut [Block<V>]) {
-        let side = self.guide.len();
-        let (plain, weighted) = factors.split_at_mut(side + self.inputs.len());
-        for (index, block) in plain.iter_mut().enumerate() {
-            read(
-                if index < side { &self.guide[index] } else { &self.inputs[index - side] },
-                screened,
-                place,
-                entering,
-                block,
-            );
+    pub fn descend<V: Lanes, T: Wide, const G: usize>(
+        &self,
+        screened: bool,
+        places: Both<&Place>,
+        room: &'a mut [Block<V>],
+        descent: &mut Descent<V>,
+    ) -> [Both<Rows<'a, V, T>>; G] {
+        let ([of_guide @ .., of_input, [new, old]], _) = room[..2 * (G + 2)].as_chunks_mut() else {
+            unreachable!()
+        };
+        let (mut guide, planes) = ([[Rows::zeros(); 2]; G], &self.guide[..G]);
+        for (j, room) in of_guide.iter_mut().enumerate() {
+            guide[j] = both(&planes[j], screened, places, room);
         }
-        if let (Some((weights, _)), [w, products @ ..]) = (&self.weights, weighted) {
-            weights.read(place, entering, w);
-            for j in 0..side {
-                for k in 0..LINE {
-                    products[j][k] = w[k] * plain[j][k];
-                }
+        let mut w = None;
+        if let Some((weights, _)) = &self.weights {
+            weights.read(places[0], true, new);
+            weights.read(places[1], false, old);
+            w = Some([&*new, &*old]);
+        }
+        if self.inputs.is_empty() {
+            descent.guide(&guide, None, w);
+        }
+        for (channel, input) in self.inputs.iter().enumerate() {
+            let input = &both(input, screened, places, of_input);
+            if channel == 0 {
+                descent.guide(&guide, Some(input), w)
+            } else {
+                descent.signal(&guide, input, w)
             }
         }
+        if let Some(w) = w {
+            descent.blocks(w);
+        }
+        guide
     }
 
     /// The blocks that [`Self::prepare`] fills.
@@ -181,7 +196,7 @@ impl<V: Lanes, const G: usize> Prepared<'_, V, G> {
     /// The fit in pair `k` of the block.
     #[inline(always)]
     pub fn fit(&self, sums: &[[Two<V>; PAIRS]], k: usize) -> Fit<Two<V>, G> {
-        let (zero, scale, sums) = (Two::constant(0.0), self.scale[k], &sums[..G + triangle(G)]);
+        let (zero, scale, sums) = (Two::constant(0.0), self.scale[k], &sums[..guide_terms(G)]);
         let mut fit = Fit { scale, mean_i: [zero; G], lower: [[zero; G]; G], inverse_pivots: [zero; G] };
         // The covariances stay sums, and the inverse pivots carry the scale.
         let mut sigma = [[zero; G]; G];

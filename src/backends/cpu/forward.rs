@@ -3,11 +3,15 @@
 //! The middles are `a` and `b` for each channel. Under weights one more follows: `w` before a second
 //! filter, and otherwise whether the window holds any.
 
-use super::fit::{Observed, affine, read, symmetric, weigh};
+use super::descent::{Both, Descent};
+use super::fit::{Observed, weigh};
 use super::grid::{Factor, Place, Tile};
 use super::lanes::{Block, Lanes, Number, PAIRS, Two, pairs, pairs_mut};
+use super::planes::Rows;
+use super::sample::Wide;
 use super::sink::Sink;
 use super::stream::{Held, Layout, Pass, Program};
+use super::terms::symmetric;
 
 /// Some channels of one sample.
 #[derive(Clone)]
@@ -23,7 +27,7 @@ impl Job<'_> {
     pub fn layout(&self) -> Layout {
         let Self { observed, channels, .. } = self;
         let middles = channels * (observed.guide.len() + 1) + usize::from(observed.weights.is_some());
-        Layout { factors: observed.factors(), terms: observed.terms(), middles, spare: observed.prepared() }
+        Layout { room: observed.room(), terms: observed.terms(), middles, spare: observed.prepared() }
     }
 }
 
@@ -32,13 +36,21 @@ pub struct Forward<'a, V: Lanes, const G: usize> {
     tile: &'a Tile,
     job: &'a Job<'a>,
     screened: bool,
+    double: bool,
     /// At the middles, and at the outputs.
     scales: [Held<V>; 2],
 }
 
 impl<'a, V: Lanes, const G: usize> Forward<'a, V, G> {
     pub fn new(pass: &'a Pass<V>, tile: &'a Tile, job: &'a Job<'a>, screened: bool) -> Self {
-        Self { pass, tile, job, screened, scales: [Factor::Scale; 2].map(Held::new) }
+        Self {
+            pass,
+            tile,
+            job,
+            screened,
+            double: job.observed.is_double(),
+            scales: [Factor::Scale; 2].map(Held::new),
+        }
     }
 
     /// [`Program::middle`]. `plain` promises one input channel, no weights and no map of eps.
@@ -87,8 +99,16 @@ impl<'a, V: Lanes, const G: usize> Forward<'a, V, G> {
 
 impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
     #[inline(always)]
-    fn read(&mut self, place: &Place, entering: bool, factors: &mut [Block<V>]) {
-        self.job.observed.read(self.screened, place, entering, factors);
+    fn descend(&mut self, places: Both<&Place>, room: &mut [Block<V>], mut descent: Descent<V>) {
+        let (observed, screened) = (&self.job.observed, self.screened);
+        if !V::SINGLE && self.double {
+            V::enter(
+                #[inline(always)]
+                || observed.descend::<V, f64, G>(screened, places, room, &mut descent),
+            );
+        } else {
+            observed.descend::<V, f32, G>(screened, places, room, &mut descent);
+        }
     }
 
     #[inline(always)]
@@ -122,17 +142,13 @@ impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
             scale = weighted_scale;
         }
         if *filtered {
-            for j in 0..G {
-                read(&observed.guide[j], self.screened, place, false, &mut guide[j]);
-            }
-            for (channel, output) in outputs.iter().enumerate() {
-                let coefficients = &coefficients[channel * (G + 1)..][..G + 1];
-                output.put(
-                    place,
-                    tile,
+            if !V::SINGLE && self.double {
+                V::enter(
                     #[inline(always)]
-                    |k| affine::<V, G>(coefficients, guide, k) * scale[k],
+                    || apply::<V, f64, G>(self.job, self.screened, place, tile, coefficients, scale, guide),
                 );
+            } else {
+                apply::<V, f32, G>(self.job, self.screened, place, tile, coefficients, scale, guide);
             }
             return;
         }
@@ -152,5 +168,37 @@ impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
                 |k| V::constant(1.0).if_above(scale[k], V::zeroed()),
             );
         }
+    }
+}
+
+/// Writes `(aᵀI + b)·scale` for each channel. The guide's rows may be copied to `room`.
+#[inline(always)]
+fn apply<V: Lanes, T: Wide, const G: usize>(
+    job: &Job,
+    screened: bool,
+    place: &Place,
+    tile: &Tile,
+    coefficients: &[Block<V>],
+    scale: &Block<V>,
+    room: &mut [Block<V>],
+) {
+    let mut guide = [Rows::<V, T>::zeros(); G];
+    for (j, room) in room[..G].iter_mut().enumerate() {
+        guide[j] = job.observed.guide[j].rows(screened, place, false, room);
+    }
+    for (channel, output) in job.outputs.iter().enumerate() {
+        let coefficients = &coefficients[channel * (G + 1)..][..G + 1];
+        output.put(
+            place,
+            tile,
+            #[inline(always)]
+            |k| {
+                let mut q = coefficients[G][k];
+                for j in 0..G {
+                    q = q.plus(coefficients[j][k], guide[j].at(k / V::N, k % V::N));
+                }
+                q * scale[k]
+            },
+        );
     }
 }

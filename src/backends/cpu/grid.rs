@@ -87,7 +87,7 @@ pub struct Table<T> {
 
 impl<T: Real> Table<T> {
     pub fn new(axis: Axis, mean: bool) -> Self {
-        let margin = (3 * axis.radius + LINE) as isize;
+        let margin = (4 * axis.radius + 1 + LINE) as isize;
         let mut factors = [(); 5].map(|()| Vec::with_capacity(axis.len + 2 * margin as usize));
         for position in -margin..axis.len as isize + margin {
             factors
@@ -109,8 +109,10 @@ impl<T: Real> Table<T> {
 #[derive(Clone, Copy)]
 pub struct Span {
     pub start: isize,
-    /// The pixel at each, or -1.
-    pixels: [isize; LINE],
+    /// Neighbouring positions see neighbouring pixels, so all lie in the line that starts at this one.
+    first_pixel: usize,
+    /// Where in that line each position's pixel is, or -1.
+    places: [i32; LINE],
     len: usize,
     /// Whether every position is a pixel of its own, and whether none sees any.
     inside: bool,
@@ -122,19 +124,29 @@ pub struct Span {
 impl Span {
     /// `count` positions from `start`. Those before `first` see nothing.
     pub fn new(axis: Axis, start: isize, count: usize, first: isize) -> Self {
-        let pixels = std::array::from_fn(|k| {
+        let pixels: [_; LINE] = std::array::from_fn(|k| {
             let position = start + k as isize;
-            axis.pixel(position).filter(|_| k < count && position >= first).map_or(-1, |pixel| pixel as isize)
+            axis.pixel(position).filter(|_| k < count && position >= first)
         });
         let inside = start >= first.max(0) && start as usize + count <= axis.len;
         let uniform = start > axis.radius as isize && start as usize + count + axis.radius < axis.len;
-        Self { uniform, start, pixels, len: axis.len, inside, empty: pixels.iter().all(|&pixel| pixel < 0) }
+        let least = pixels.iter().flatten().min();
+        let first_pixel = least.map_or(0, |&least| least.min(axis.len.saturating_sub(LINE)));
+        let places = pixels.map(|pixel| pixel.map_or(-1, |pixel| (pixel - first_pixel) as i32));
+        Self { uniform, start, first_pixel, places, len: axis.len, inside, empty: least.is_none() }
     }
 
-    /// Each is -1, or less than [`Self::len`].
+    /// The pixel at position `k`, which is less than [`Self::len`].
     #[inline(always)]
-    pub fn pixels(&self) -> &[isize; LINE] {
-        &self.pixels
+    pub fn pixel(&self, k: usize) -> Option<usize> {
+        usize::try_from(self.places[k]).ok().map(|place| self.first_pixel + place)
+    }
+
+    /// The first pixel of a line that holds them all, and their places in it. The line ends on the
+    /// axis, unless the axis is shorter than a line.
+    #[inline(always)]
+    pub fn line(&self) -> (usize, &[i32; LINE]) {
+        (self.first_pixel, &self.places)
     }
 
     /// The length of the axis.

@@ -7,7 +7,8 @@
 use super::grid::workers;
 use super::jobs::with_features;
 use super::lanes::{Kernel, LINE, Lanes};
-use super::planes::{Image, Plane, volume};
+use super::planes::{Image, Plane, typed, volume};
+use super::sample::Sample;
 use super::scratch::{Arena, Scratch};
 use super::taps::{Spread, Taps};
 use crate::backends::primitives::UpsampleTask;
@@ -16,7 +17,7 @@ use crate::{Alignment, Result, bridge};
 use bytemuck::Zeroable;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
-use tch::Tensor;
+use tch::{Kind, Tensor};
 
 /// The target rows in one thread's share of work.
 pub const BAND: usize = 64;
@@ -140,13 +141,7 @@ impl<'a, V: Lanes> Between<'a, V> {
         self.rows.swap(0, 1);
         self.lower = Some(y);
         for (plane, row) in self.planes.iter().zip(self.rows[1].chunks_exact_mut(self.lines)) {
-            plane.read_row::<V>(
-                y,
-                1,
-                self.source,
-                #[inline(always)]
-                |_, line| line,
-            );
+            plane.read_row::<V>(y, self.source);
             self.geometry.spread.row(self.source, row);
         }
     }
@@ -220,7 +215,13 @@ impl Kernel for Interpolated<'_> {
                 let finite = unsafe {
                     match geometry.features {
                         0 => {
-                            resize(geometry, geometry.source.plane(n, c), output.plane(n, c), rows);
+                            let source = geometry.source.plane(n, c);
+                            typed!(source.kind, |T| resize::<V, T>(
+                                geometry,
+                                source,
+                                output.plane(n, c),
+                                rows
+                            ));
                             true
                         }
                         features => with_features!(features, |G| apply::<V, G>(
@@ -240,34 +241,51 @@ impl Kernel for Interpolated<'_> {
 
 /// # Safety
 /// Nothing else may be using these `rows` of `output`.
-unsafe fn resize<V: Lanes>(geometry: &Geometry<V>, source: Plane, output: Plane, rows: Range<usize>) {
-    let sizes = [Spread::<V>::room(source.size[2]), output.size[2].div_ceil(LINE)];
-    let mut scratch = Scratch::new((sizes[0] + sizes[1]) * size_of::<V::Line>());
+unsafe fn resize<V: Lanes, T: Sample>(
+    geometry: &Geometry<V>,
+    source: Plane,
+    output: Plane,
+    rows: Range<usize>,
+) {
+    let (spread, count) = (&geometry.spread, output.size[2].div_ceil(LINE));
+    // The right pixels of the last line are read as if one more pair followed.
+    let pairs = count * LINE + 1;
+    let mut scratch = Scratch::new(2 * pairs * size_of::<[T; 2]>() + count * size_of::<V::Line>());
     let mut arena = scratch.arena();
-    let [mixed, lines] = sizes.map(|size| arena.zeroed::<V::Line>(size));
+    let (upper, lower, lines) =
+        (arena.zeroed::<[T; 2]>(pairs), arena.zeroed(pairs), arena.take::<V::Line>(count));
     for y in rows {
         let (first, weight) = geometry.rows.taps[y];
         let ahead = geometry.rows.taps.get(y + 1).map_or(0, |next| next.0 - first);
-        source.read_row::<V>(
-            first,
-            ahead,
-            mixed,
+        V::enter(
             #[inline(always)]
-            |_, line| line,
-        );
-        source.read_row::<V>(
-            geometry.rows.second(first),
-            ahead,
-            mixed,
-            #[inline(always)]
-            |mut upper, lower| {
-                for part in 0..V::PARTS {
-                    upper[part] = upper[part].plus(lower[part] - upper[part], V::constant(weight));
+            || {
+                source.read_pairs(first, ahead, spread.firsts(), geometry.columns.reach(), upper);
+                source.read_pairs(
+                    geometry.rows.second(first),
+                    ahead,
+                    spread.firsts(),
+                    geometry.columns.reach(),
+                    lower,
+                );
+                for (index, line) in lines.iter_mut().enumerate() {
+                    let mut sides = [V::Line::zeroed(); 2];
+                    for (side, mixed) in sides.iter_mut().enumerate() {
+                        let at = 2 * LINE * index + side;
+                        let upper = T::widen::<V>(T::every::<V, 2>(&upper.as_flattened()[at..][..2 * LINE]));
+                        let lower = T::widen::<V>(T::every::<V, 2>(&lower.as_flattened()[at..][..2 * LINE]));
+                        for part in 0..V::PARTS {
+                            mixed[part] = upper[part].plus(lower[part] - upper[part], V::constant(weight));
+                        }
+                    }
+                    let [left, right] = sides;
+                    for part in 0..V::PARTS {
+                        line[part] = left[part]
+                            .plus(spread.weights(index * V::PARTS + part), right[part] - left[part]);
+                    }
                 }
-                upper
             },
         );
-        geometry.spread.row(mixed, lines);
         // SAFETY: the caller's promise.
         unsafe { output.write_row::<V>(y, lines) };
     }

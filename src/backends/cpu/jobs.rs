@@ -57,8 +57,8 @@ fn each_tile<V: Lanes, T: Send + Sync>(
     Ok(results.into_iter().filter_map(OnceLock::into_inner).collect())
 }
 
-/// Runs `attempt` on `tile` as if all pixels were finite, and `again` on whatever part it gives up
-/// on. Returns whether there was one.
+/// Runs `attempt` on `tile` as if all pixels were finite. If it gives up on a part, runs it there again
+/// with `true`, and returns true.
 fn screening(tile: &Tile, attempt: impl Fn(&Tile, bool) -> Option<Tile>) -> bool {
     attempt(tile, false).map(|rest| attempt(&rest, true)).is_some()
 }

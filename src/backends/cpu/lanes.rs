@@ -116,6 +116,12 @@ pub trait Lanes: Number + Send + Sync {
         line
     }
 
+    /// The values at `places`, and zero where a place is negative.
+    #[inline(always)]
+    fn arrange(line: [f32; LINE], places: &[i32; LINE]) -> [f32; LINE] {
+        arranged(line, places)
+    }
+
     /// The first `N` values.
     #[inline(always)]
     fn load(values: &[Self::Real]) -> Self {
@@ -131,6 +137,16 @@ pub trait Lanes: Number + Send + Sync {
     fn lanes_mut(&mut self) -> &mut [Self::Real] {
         bytemuck::cast_slice_mut(std::slice::from_mut(self))
     }
+}
+
+/// [`Lanes::arrange`], for any kind of sample.
+#[inline(always)]
+pub fn arranged<T: Pod>(line: [T; LINE], places: &[i32; LINE]) -> [T; LINE] {
+    let mut arranged = [T::zeroed(); LINE];
+    for k in 0..LINE {
+        arranged[k] = *line.get(places[k] as usize).unwrap_or(&T::zeroed());
+    }
+    arranged
 }
 
 /// Changes a block from upright to turned, or back.

@@ -6,6 +6,7 @@
 mod backend;
 mod backward;
 mod boxes;
+mod descent;
 mod fit;
 mod forward;
 mod gather;
@@ -24,6 +25,7 @@ mod slide;
 mod spoiled;
 mod stream;
 mod taps;
+mod terms;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 

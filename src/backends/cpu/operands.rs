@@ -1,7 +1,8 @@
 //! The operands of a fit as planes, and the groups of channels that go through together.
 
-use super::fit::{MOST_FEATURES, Observed, Regulariser};
+use super::fit::{Observed, Regulariser};
 use super::planes::{Image, volume};
+use super::terms::MOST_FEATURES;
 use crate::Result;
 use crate::backends::primitives::{Eps, FitTask, Operands, Product};
 use crate::helpers::shape::pixel_dims;

@@ -54,7 +54,7 @@ macro_rules! portable {
 
         impl Lanes for $name {
             type Real = $real;
- type Line = [Self; LINE / $lanes];
+            type Line = [Self; LINE / $lanes];
             const PICKS: bool = false;
 
             #[inline(never)]

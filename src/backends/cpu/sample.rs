@@ -1,15 +1,36 @@
 //! The four kinds of floating-point sample, to and from vectors.
 
-use super::lanes::{LINE, Lanes};
+use super::lanes::{LINE, Lanes, arranged};
 use bytemuck::{Pod, Zeroable};
 use half::{bf16, f16};
+use tch::Kind;
 
 pub trait Sample: Pod {
-    fn widen<V: Lanes>(samples: [Self; LINE]) -> V::Line;
     fn narrow<V: Lanes>(line: &V::Line) -> [Self; LINE];
+    fn singles<V: Lanes>(samples: [Self; LINE]) -> [f32; LINE];
     fn to_f64(self) -> f64;
     fn from_f64(value: f64) -> Self;
     fn is_finite(self) -> bool;
+
+    #[inline(always)]
+    fn widen<V: Lanes>(samples: [Self; LINE]) -> V::Line {
+        f32::widen::<V>(Self::singles::<V>(samples))
+    }
+
+    #[inline(always)]
+    fn doubles<V: Lanes>(samples: [Self; LINE]) -> [f64; LINE] {
+        let (singles, mut line) = (Self::singles::<V>(samples), [0.0; LINE]);
+        for k in 0..LINE {
+            line[k] = singles[k].into();
+        }
+        line
+    }
+
+    /// [`Lanes::arrange`]
+    #[inline(always)]
+    fn arrange<V: Lanes>(line: [Self; LINE], places: &[i32; LINE]) -> [Self; LINE] {
+        arranged(line, places)
+    }
 
     /// Every `STRIDE`th of `STRIDE · LINE` samples.
     #[inline(always)]
@@ -21,6 +42,32 @@ pub trait Sample: Pod {
         line
     }
 }
+
+/// A sample that a vector is loaded from as it is. Planes of other kinds are copied to one of these.
+pub trait Wide: Sample {
+    const KIND: Kind;
+    fn load<V: Lanes>(samples: &[Self]) -> V;
+    fn convert<V: Lanes, S: Sample>(samples: [S; LINE]) -> [Self; LINE];
+}
+
+macro_rules! wide {
+    ($type:ty, $kind:ident, $load:ident, $convert:ident) => {
+        impl Wide for $type {
+            const KIND: Kind = Kind::$kind;
+            #[inline(always)]
+            fn load<V: Lanes>(samples: &[Self]) -> V {
+                V::$load(samples)
+            }
+            #[inline(always)]
+            fn convert<V: Lanes, S: Sample>(samples: [S; LINE]) -> [Self; LINE] {
+                S::$convert::<V>(samples)
+            }
+        }
+    };
+}
+
+wide!(f32, Float, from_f32, singles);
+wide!(f64, Double, from_f64, doubles);
 
 macro_rules! sample {
     ($type:ty, $from_f64:expr, $($methods:tt)*) => {
@@ -60,15 +107,35 @@ macro_rules! sample {
     };
 }
 
-sample!(f64, std::convert::identity, sample!(f64: from_f64, to_f64););
+sample! {
+    f64, std::convert::identity,
+    sample!(f64: from_f64, to_f64);
+
+    #[inline(always)]
+    fn singles<V: Lanes>(samples: [Self; LINE]) -> [f32; LINE] {
+        f32::narrow::<V>(&Self::widen::<V>(samples))
+    }
+    #[inline(always)]
+    fn doubles<V: Lanes>(samples: [Self; LINE]) -> [f64; LINE] {
+        samples
+    }
+}
 
 sample! {
     f32, |value| value as f32,
     sample!(f32: from_f32, to_f32);
 
     #[inline(always)]
+    fn singles<V: Lanes>(samples: [Self; LINE]) -> [f32; LINE] {
+        samples
+    }
+    #[inline(always)]
     fn every<V: Lanes, const STRIDE: usize>(samples: &[Self]) -> [Self; LINE] {
         V::every::<STRIDE>(samples)
+    }
+    #[inline(always)]
+    fn arrange<V: Lanes>(line: [Self; LINE], places: &[i32; LINE]) -> [Self; LINE] {
+        V::arrange(line, places)
     }
 }
 
@@ -76,8 +143,8 @@ sample! {
     f16, f16::from_f64,
 
     #[inline(always)]
-    fn widen<V: Lanes>(samples: [Self; LINE]) -> V::Line {
-        f32::widen::<V>(V::widen_halves(samples))
+    fn singles<V: Lanes>(samples: [Self; LINE]) -> [f32; LINE] {
+        V::widen_halves(samples)
     }
     #[inline(always)]
     fn narrow<V: Lanes>(line: &V::Line) -> [Self; LINE] {
@@ -90,12 +157,12 @@ sample! {
     bf16, bf16::from_f64,
 
     #[inline(always)]
-    fn widen<V: Lanes>(samples: [Self; LINE]) -> V::Line {
+    fn singles<V: Lanes>(samples: [Self; LINE]) -> [f32; LINE] {
         let mut wide = [0.0; LINE];
         for k in 0..LINE {
             wide[k] = f32::from_bits(u32::from(samples[k].to_bits()) << 16);
         }
-        f32::widen::<V>(wide)
+        wide
     }
     #[inline(always)]
     fn narrow<V: Lanes>(line: &V::Line) -> [Self; LINE] {

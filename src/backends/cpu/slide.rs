@@ -8,10 +8,6 @@ use super::lanes::{Block, LINE, Lanes};
 use super::scratch::Arena;
 use std::marker::PhantomData;
 
-/// A plane of the first filter: one of the program's factors, or the product of two.
-#[derive(Clone, Copy)]
-pub struct Term(pub usize, pub Option<usize>);
-
 /// Where successive values go in a ring that holds one window: each replaces the one that leaves.
 pub struct Slots<V> {
     /// Each slot's offset in bytes, and then the first [`LINE`] again.
@@ -91,85 +87,34 @@ const fn in_step<V: Lanes>() -> usize {
     if V::PARTS > 1 { 2 } else { 1 }
 }
 
-/// The vectors in a term's sums down the rows, at one block. f32 also keeps their rounding errors.
-pub const fn column_len<V: Lanes>() -> usize {
-    if V::SINGLE { 2 * V::PARTS } else { V::PARTS }
-}
-
-/// Moves each term's `columns` down through a block. With `across`, which is the running sums along
-/// the columns and then their ring, also writes the turned window sums.
+/// Turns each block of upright `sums` down the rows, and sums it along the columns. `across` is the
+/// running sums and then their ring.
 #[inline(always)]
-pub fn first_filter<V: Lanes>(
-    terms: &[Term],
-    enters: &[Block<V>],
-    leaves: &[Block<V>],
-    columns: &mut [V],
-    across: Option<&mut [V]>,
-    slots: &Slots<V>,
-    sums: &mut [Block<V>],
-) {
+pub fn first_filter<V: Lanes>(across: &mut [V], slots: &Slots<V>, sums: &mut [Block<V>]) {
     V::enter(
         #[inline(always)]
-        || {
-            let (together, leaves, sums) =
-                (in_step::<V>(), &leaves[..enters.len()], &mut sums[..terms.len()]);
-            assert!(slots.stride == terms.len());
-            let mut across = across.map(|state| slots.open(state));
-            for (plane, (&Term(a, b), columns)) in
-                terms.iter().zip(columns.chunks_exact_mut(column_len::<V>())).enumerate()
-            {
-                let (new, old, other) = (&enters[a], &leaves[a], b.map(|b| (&enters[b], &leaves[b])));
-                for first in (0..V::PARTS / together).map(|group| group * together) {
-                    let mut squares = [[V::zeroed(); LINE]; 2];
-                    // In f32 the changes are added up first, starting from what rounding lost last time.
-                    let start = if V::SINGLE { V::PARTS + first } else { first };
-                    let (before, mut sum) = (
-                        [columns[first], columns[first + together - 1]],
-                        [columns[start], columns[start + together - 1]],
-                    );
-                    macro_rules! descend {
-                        (|$sum:ident, $at:ident| $change:expr) => {
-                            for k in 0..V::N {
-                                for part in 0..together {
-                                    let $at = (first + part) * V::N + k;
-                                    let $sum = sum[part];
-                                    sum[part] = $change;
-                                    squares[part][k] =
-                                        if V::SINGLE { before[part] + sum[part] } else { sum[part] };
-                                }
-                            }
-                        };
-                    }
-                    match other {
-                        // One operation fewer, in a longer chain that only a block of 8 rows has time for.
-                        Some((new_b, old_b)) if V::N == 8 && !V::SINGLE => {
-                            descend!(|sum, at| sum.plus(new[at], new_b[at]).minus(old[at], old_b[at]))
-                        }
-                        Some((new_b, old_b)) => {
-                            descend!(|sum, at| sum + (new[at] * new_b[at]).minus(old[at], old_b[at]))
-                        }
-                        None => descend!(|sum, at| sum + (new[at] - old[at])),
-                    }
-                    for part in 0..together {
-                        let last = squares[part][V::N - 1];
-                        columns[start + part] = sum[part] - (last - before[part]);
-                        columns[first + part] = last;
-                    }
-                    let Some((windows, ring)) = &mut across else { continue };
-                    // Here too f32 adds up the changes first, so that the large sum is rounded less often.
-                    let (before, mut window) =
-                        (windows[plane], if V::SINGLE { V::zeroed() } else { windows[plane] });
-                    for part in 0..together {
-                        V::transpose(&mut squares[part]);
+        move || {
+            let (windows, ring) = slots.open(across);
+            for (plane, (sums, kept)) in sums.iter_mut().zip(windows).enumerate() {
+                let mut window = *kept;
+                for first in (0..V::PARTS).step_by(in_step::<V>()) {
+                    // f32 adds up the changes first, so that the large sum is rounded less often.
+                    let (before, mut sum) = (window, if V::SINGLE { V::zeroed() } else { window });
+                    for part in first..first + in_step::<V>() {
+                        let mut square = [V::zeroed(); LINE];
                         for k in 0..V::N {
-                            let at = (first + part) * V::N + k;
-                            // SAFETY: the stride is the number of planes.
-                            window = window + unsafe { ring.exchange(at, plane, squares[part][k]) };
-                            sums[plane][at] = if V::SINGLE { before + window } else { window };
+                            square[k] = sums[part * V::N + k];
+                        }
+                        V::transpose(&mut square);
+                        for k in 0..V::N {
+                            // SAFETY: there are as many windows as the stride.
+                            sum = sum + unsafe { ring.exchange(part * V::N + k, plane, square[k]) };
+                            window = if V::SINGLE { before + sum } else { sum };
+                            sums[part * V::N + k] = window;
                         }
                     }
-                    windows[plane] = if V::SINGLE { before + window } else { window };
                 }
+                *kept = window;
             }
         },
     )

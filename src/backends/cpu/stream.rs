@@ -5,17 +5,20 @@
 //! columns, turns the block back, and sums down the rows. In a video each block takes all of the
 //! tile's frames in turn, with a sum along them on each side of the arithmetic.
 
+use super::descent::{Both, Descent, column_len};
 use super::grid::{Axis, Factor, Place, Span, Table, Tile};
 use super::lanes::{Block, LINE, Lanes, turn};
 use super::scratch::Scratch;
-use super::slide::{Along, Slots, Term, column_len, first_filter, refresh, second_filter};
+use super::slide::{Along, Slots, first_filter, refresh, second_filter};
 use crate::options::Window;
 
 /// How many planes a program has at each step.
 #[derive(Clone, Default)]
 pub struct Layout {
-    pub factors: usize,
-    pub terms: Vec<Term>,
+    /// The blocks that `descend` may copy rows to.
+    pub room: usize,
+    /// The planes of the first filter.
+    pub terms: usize,
     /// The planes of the second filter.
     pub middles: usize,
     /// Further blocks for `middle` and `finish` to work in.
@@ -24,8 +27,8 @@ pub struct Layout {
 
 /// The arithmetic of a pass. Its methods must be `#[inline(always)]`.
 pub trait Program<V: Lanes> {
-    /// Reads the upright factors of a block that enters the first filter's window, or leaves it.
-    fn read(&mut self, place: &Place, entering: bool, factors: &mut [Block<V>]);
+    /// Gives `descent` every term, as one block enters the first filter's window and another leaves it.
+    fn descend(&mut self, places: Both<&Place>, room: &mut [Block<V>], descent: Descent<V>);
     /// From the turned sums of the terms to the turned middles, which are the first of `work`.
     fn middle(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]);
     /// Takes the upright sums of the middles, or without a second filter the middles themselves.
@@ -141,7 +144,7 @@ impl<V: Lanes> Pass<V> {
         let ([t, y, x], twice) = (self.axes, self.stages == 2);
         let [times, bands, blocks] = [(0, 1), (1, V::N), (2, LINE)]
             .map(|(axis, step)| Walk::new(self.axes[axis], &tile[axis], self.stages, step));
-        let (terms, middles) = (layout.terms.len(), if twice { layout.middles } else { 0 });
+        let (terms, middles) = (layout.terms, if twice { layout.middles } else { 0 });
         let (outputs, frames) = (blocks.count - blocks.first_output, tile[0].len());
         // A band that leaves before the last one enters needs no slot of its own.
         let kept_rows = y.side().min((bands.count - bands.first_middle) * V::N);
@@ -155,7 +158,7 @@ impl<V: Lanes> Pass<V> {
             frames * outputs * down_len,
         ];
         let (work_len, sums_len) =
-            ((2 * layout.factors).max(layout.middles + layout.spare), terms.max(layout.middles));
+            (layout.room.max(layout.middles + layout.spare), terms.max(layout.middles));
         let all_blocks = work_len + sums_len + Along::<V>::blocks(terms + middles, t.side());
         let mut scratch = Scratch::new((sizes.iter().sum::<usize>() + all_blocks * LINE) * size_of::<V>());
         let mut arena = scratch.arena();
@@ -198,30 +201,17 @@ impl<V: Lanes> Pass<V> {
                         })
                     };
                     if let Some(place) = &place(0) {
-                        let (enters, leaves) = work.split_at_mut(layout.factors);
-                        program.read(place, true, enters);
-                        program.read(
-                            &Place {
-                                time: place.time,
-                                frame: place.frame,
-                                rows: &leaving,
-                                columns: place.columns,
-                            },
-                            false,
-                            leaves,
-                        );
-                        let down =
+                        let columns =
                             &mut first_down[(index * times.count + step) * columns_len..][..columns_len];
-                        let across = &mut first_across[step * first_len..][..first_len];
-                        first_filter(
-                            &layout.terms,
-                            enters,
-                            leaves,
-                            down,
-                            has_middle.then_some(&mut *across),
-                            &first_slots,
-                            sums,
+                        program.descend(
+                            [place, &Place { rows: &leaving, ..*place }],
+                            work,
+                            Descent { columns, sums },
                         );
+                        let across = &mut first_across[step * first_len..][..first_len];
+                        if has_middle {
+                            first_filter(across, &first_slots, sums);
+                        }
                         if refreshes {
                             finite &= all_finite(&across[..terms]);
                             refresh(across, terms);

@@ -76,6 +76,17 @@ impl<V: Lanes> Spread<V> {
         }
     }
 
+    /// The first tap of every pixel of the target's lines.
+    pub fn firsts(&self) -> &[usize] {
+        &self.firsts
+    }
+
+    /// The weights of the second taps of one target vector.
+    #[inline(always)]
+    pub fn weights(&self, vector: usize) -> V {
+        self.vectors[vector][0]
+    }
+
     /// The lines that a source row of `len` needs: its last pixel repeats, and a vector may start there.
     pub fn room(len: usize) -> usize {
         len.div_ceil(LINE) + 1

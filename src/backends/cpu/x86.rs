@@ -4,7 +4,7 @@
 //! whose callers have checked the processor. That is the reason behind every intrinsic here.
 
 use super::lanes::{Block, Kernel, LINE, Lanes, Number, Real};
-use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut, pod_read_unaligned};
+use bytemuck::{Pod, Zeroable, cast, cast_slice_mut};
 use half::f16;
 use std::arch::x86_64::*;
 use std::ops::{Add, Mul, Sub};
@@ -74,7 +74,7 @@ macro_rules! vector {
 
         impl Lanes for $name {
             type Real = $real;
- type Line = [Self; LINE * size_of::<$real>() / size_of::<$register>()];
+            type Line = [Self; LINE * size_of::<$real>() / size_of::<$register>()];
             const PICKS: bool = true;
 
             #[inline(always)]
@@ -119,7 +119,9 @@ macro_rules! unshuffle {
 /// The first values of a slice, as a register.
 #[inline(always)]
 fn read<R: Pod, T: Pod>(values: &[T]) -> R {
-    pod_read_unaligned(&cast_slice(values)[..size_of::<R>()])
+    assert!(size_of::<R>() <= size_of_val(values));
+    // SAFETY: there are enough bytes, and any bits are a register.
+    unsafe { values.as_ptr().cast::<R>().read_unaligned() }
 }
 
 #[inline(always)]
@@ -149,6 +151,34 @@ fn every_avx512<const STRIDE: usize>(values: &[f32]) -> [f32; LINE] {
     }
 }
 
+#[inline(always)]
+fn arrange_avx2(line: [f32; LINE], places: &[i32; LINE]) -> [f32; LINE] {
+    let ([low, high], mut halves): ([__m256; 2], [__m256i; 2]) = (cast(line), cast(*places));
+    for half in &mut halves {
+        // SAFETY: the processor has been checked.
+        unsafe {
+            // A blend looks at the sign, and bit 3 of a place says which half it is in.
+            let is_high = cast(_mm256_slli_epi32::<28>(*half));
+            let values = _mm256_blendv_ps(
+                _mm256_permutevar8x32_ps(low, *half),
+                _mm256_permutevar8x32_ps(high, *half),
+                is_high,
+            );
+            *half = cast(_mm256_blendv_ps(values, _mm256_setzero_ps(), cast(*half)));
+        }
+    }
+    cast(halves)
+}
+
+#[inline(always)]
+fn arrange_avx512(line: [f32; LINE], places: &[i32; LINE]) -> [f32; LINE] {
+    // SAFETY: the processor has been checked.
+    unsafe {
+        let present = _mm512_cmpge_epi32_mask(cast(*places), _mm512_setzero_si512());
+        cast(_mm512_maskz_permutexvar_ps(present, cast(*places), cast(line)))
+    }
+}
+
 vector! {
     Avx2Doubles(__m256d, f64, "avx2,fma,f16c"),
     [_mm256_add_pd, _mm256_sub_pd, _mm256_mul_pd, _mm256_set1_pd, _mm256_fmadd_pd, _mm256_fnmadd_pd, _mm256_max_pd, _mm256_min_pd],
@@ -162,6 +192,7 @@ vector! {
         fn to_f64(self, values: &mut [f64]) { write(self, values) }
         fn all_finite(self) -> bool { _mm256_movemask_pd(_mm256_cmp_pd::<_CMP_UNORD_Q>(_mm256_sub_pd(self.0, self.0), self.0)) == 0 }
         fn pick(self, words: Self) -> Self { cast(_mm256_permutevar8x32_ps(cast(self), cast(words))) }
+        fn arrange(line: [f32; LINE], places: &[i32; LINE]) -> [f32; LINE] { arrange_avx2(line, places) }
         fn transpose(rows: &mut Block<Self>) {
             unshuffle!(rows, _mm256_unpacklo_pd, _mm256_unpackhi_pd);
             unshuffle!(rows, _mm256_permute2f128_pd::<0x20>, _mm256_permute2f128_pd::<0x31>);
@@ -185,6 +216,7 @@ vector! {
         }
         fn all_finite(self) -> bool { _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_UNORD_Q>(_mm256_sub_ps(self.0, self.0), self.0)) == 0 }
         fn pick(self, words: Self) -> Self { Self(_mm256_permutevar8x32_ps(self.0, cast(words))) }
+        fn arrange(line: [f32; LINE], places: &[i32; LINE]) -> [f32; LINE] { arrange_avx2(line, places) }
         fn transpose(rows: &mut Block<Self>) {
             unshuffle!(rows, _mm256_shuffle_ps::<0x88>, _mm256_shuffle_ps::<0xdd>);
             unshuffle!(rows, _mm256_shuffle_ps::<0x88>, _mm256_shuffle_ps::<0xdd>);
@@ -213,6 +245,7 @@ vector! {
         fn all_finite(self) -> bool { _mm512_cmp_pd_mask::<_CMP_UNORD_Q>(_mm512_sub_pd(self.0, self.0), self.0) == 0 }
         fn pick(self, words: Self) -> Self { cast(_mm512_permutexvar_ps(cast(words), cast(self))) }
         fn every<const STRIDE: usize>(values: &[f32]) -> [f32; LINE] { every_avx512::<STRIDE>(values) }
+        fn arrange(line: [f32; LINE], places: &[i32; LINE]) -> [f32; LINE] { arrange_avx512(line, places) }
         fn transpose(rows: &mut Block<Self>) {
             unshuffle!(rows, _mm512_unpacklo_pd, _mm512_unpackhi_pd);
             unshuffle!(rows, _mm512_shuffle_f64x2::<0x88>, _mm512_shuffle_f64x2::<0xdd>);
@@ -241,6 +274,7 @@ vector! {
         fn all_finite(self) -> bool { _mm512_cmp_ps_mask::<_CMP_UNORD_Q>(_mm512_sub_ps(self.0, self.0), self.0) == 0 }
         fn pick(self, words: Self) -> Self { Self(_mm512_permutexvar_ps(cast(words), self.0)) }
         fn every<const STRIDE: usize>(values: &[f32]) -> [f32; LINE] { every_avx512::<STRIDE>(values) }
+        fn arrange(line: [f32; LINE], places: &[i32; LINE]) -> [f32; LINE] { arrange_avx512(line, places) }
         fn transpose(rows: &mut Block<Self>) {
             unshuffle!(rows, _mm512_shuffle_ps::<0x88>, _mm512_shuffle_ps::<0xdd>);
             unshuffle!(rows, _mm512_shuffle_ps::<0x88>, _mm512_shuffle_ps::<0xdd>);

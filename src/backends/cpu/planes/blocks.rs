@@ -1,41 +1,118 @@
 //! Reading and writing a plane in blocks, for the filters.
 
-use super::plane::{Plane, typed};
+use super::plane::{Plane, gather, prefetch_line, scatter, typed};
 use crate::backends::cpu::grid::{Place, Span, Tile};
 use crate::backends::cpu::lanes::{Block, LINE, Lanes, prefetch};
-use crate::backends::cpu::sample::Sample;
+use crate::backends::cpu::sample::{Sample, Wide};
 use bytemuck::Zeroable;
+use std::marker::PhantomData;
 use std::ops::Range;
+use std::ptr::NonNull;
 use tch::Kind;
 
-impl Plane<'_> {
-    /// Reads an upright block, with zeros where there is no pixel. `ahead` hints at the block below.
+/// The rows of a block, where they lie in a plane or in a copy.
+#[derive(Clone, Copy)]
+pub struct Rows<'a, V, T> {
+    start: NonNull<T>,
+    /// From one row to the next, in samples.
+    step: usize,
+    samples: PhantomData<&'a (V, T)>,
+}
+
+impl<V: Lanes, T: Wide> Rows<'_, V, T> {
     #[inline(always)]
-    pub fn read<V: Lanes>(&self, place: &Place, ahead: bool, block: &mut Block<V>) {
-        let Place { frame, rows, columns, .. } = *place;
-        assert!(frame < self.size[0] && rows.len() == self.size[1] && columns.len() == self.size[2]);
-        if !(self.plain && rows.is_inside() && columns.is_inside()) {
-            return self.read_outlined(place, ahead, block);
-        }
-        // SAFETY: the block is inside the plane.
-        unsafe { self.read_inside::<V, f32>(place, ahead, block) }
+    pub fn zeros() -> Self {
+        static ZEROS: [f64; LINE] = [0.0; LINE];
+        Self { start: NonNull::from(&ZEROS).cast(), step: 0, samples: PhantomData }
     }
 
-    /// # Safety
-    /// The block must be inside the plane, whose rows must be runs of `T`.
+    /// What would be vector `part·N + row` of an upright block.
     #[inline(always)]
-    unsafe fn read_inside<V: Lanes, T: Sample>(&self, place: &Place, ahead: bool, block: &mut Block<V>) {
-        let (mut start, step) = (
+    pub fn at(self, part: usize, row: usize) -> V {
+        assert!(part < V::PARTS && row < V::N);
+        // SAFETY: there are `N` rows, each a whole line.
+        let start = unsafe { self.start.add(row * self.step) };
+        // SAFETY: as above.
+        T::load(unsafe { &start.cast::<[T; LINE]>().as_ref()[part * V::N..] })
+    }
+
+    /// Hints that the same row of the block below will be wanted.
+    #[inline(always)]
+    pub fn prefetch(self, row: usize) {
+        prefetch_line(self.start.as_ptr().wrapping_add((V::N + row) * self.step), 1);
+    }
+}
+
+impl<'a> Plane<'a> {
+    /// The rows of a block, with zeros where there is no pixel. They are copied to `room` unless they
+    /// can be used where they are. With `ahead`, a copy hints at the block below.
+    ///
+    /// If `screened`, non-finite pixels become zero, since a running sum would carry them too far.
+    #[inline(always)]
+    pub fn rows<V: Lanes, T: Wide>(
+        &self,
+        screened: bool,
+        place: &Place,
+        ahead: bool,
+        room: &'a mut Block<V>,
+    ) -> Rows<'a, V, T> {
+        if screened || self.kind != T::KIND || self.stride[2] != 1 || !self.holds(place) {
+            return self.copy(screened, place, ahead, room);
+        }
+        let (start, step) = (
             self.at::<T>(place.frame, place.rows.start as usize, place.columns.start as usize),
             self.stride[1],
         );
-        for row in 0..V::N {
-            // SAFETY: the caller's promise.
-            put_row::<V>(block, row, &T::widen::<V>(unsafe { start.cast::<[T; LINE]>().read() }));
-            if ahead {
-                for part in 0..size_of::<T>().div_ceil(4) {
-                    prefetch(start.wrapping_add(V::N * step).wrapping_byte_add(64 * part));
+        // SAFETY: that is the address of a pixel.
+        Rows { start: unsafe { NonNull::new_unchecked(start) }, step, samples: PhantomData }
+    }
+
+    #[inline(never)]
+    fn copy<V: Lanes, T: Wide>(
+        &self,
+        screened: bool,
+        place: &Place,
+        ahead: bool,
+        room: &'a mut Block<V>,
+    ) -> Rows<'a, V, T> {
+        if place.rows.is_empty() || place.columns.is_empty() {
+            return Rows::zeros();
+        }
+        let lines: &mut [[T; LINE]] = &mut bytemuck::cast_slice_mut(room)[..V::N];
+        V::enter(
+            #[inline(always)]
+            || {
+                typed!(self.kind, |S| self.each_row::<V, S>(
+                    place,
+                    ahead,
+                    #[inline(always)]
+                    |row, samples| lines[row] = T::convert::<V, S>(samples)
+                ));
+                if screened {
+                    for sample in lines.as_flattened_mut() {
+                        *sample = if sample.is_finite() { *sample } else { T::zeroed() };
+                    }
                 }
+            },
+        );
+        Rows { start: NonNull::from(lines).cast(), step: LINE, samples: PhantomData }
+    }
+
+    /// Reads an upright block, with zeros where there is no pixel. `ahead` hints at the block below.
+    #[inline(always)]
+    pub fn read<V: Lanes>(&self, place: &Place, ahead: bool, block: &mut Block<V>) {
+        if !(self.plain && self.holds(place)) {
+            return self.read_outlined(place, ahead, block);
+        }
+        let (mut start, step) = (
+            self.at::<f32>(place.frame, place.rows.start as usize, place.columns.start as usize),
+            self.stride[1],
+        );
+        for row in 0..V::N {
+            // SAFETY: the block is inside the plane, whose rows are runs of f32.
+            put_row::<V>(block, row, &f32::widen::<V>(unsafe { start.cast::<[f32; LINE]>().read() }));
+            if ahead {
+                prefetch(start.wrapping_add(V::N * step));
             }
             start = start.wrapping_add(step);
         }
@@ -46,70 +123,79 @@ impl Plane<'_> {
         V::enter(
             #[inline(always)]
             || {
-                typed!(self.kind, |T| if self.stride[2] == 1
-                    && place.rows.is_inside()
-                    && place.columns.is_inside()
-                {
-                    // SAFETY: that has just been checked.
-                    unsafe { self.read_inside::<V, T>(place, ahead, block) }
-                } else {
-                    self.read_any::<V, T>(place, ahead, block)
-                })
+                if place.rows.is_empty() || place.columns.is_empty() {
+                    return block.fill(V::zeroed());
+                }
+                typed!(self.kind, |S| self.each_row::<V, S>(
+                    place,
+                    ahead,
+                    #[inline(always)]
+                    |row, samples| put_row::<V>(block, row, &S::widen::<V>(samples))
+                ))
             },
         );
     }
 
+    /// Whether every position of a block is a pixel of its own.
     #[inline(always)]
-    fn read_any<V: Lanes, T: Sample>(
+    fn holds(&self, &Place { frame, rows, columns, .. }: &Place) -> bool {
+        assert!(frame < self.size[0] && rows.len() == self.size[1] && columns.len() == self.size[2]);
+        rows.is_inside() && columns.is_inside()
+    }
+
+    /// Gives `take` each row of a block of this plane, whose samples are `S`.
+    #[inline(always)]
+    fn each_row<V: Lanes, S: Sample>(
         &self,
-        &Place { frame, rows, columns, .. }: &Place,
+        place: &Place,
         ahead: bool,
-        block: &mut Block<V>,
+        mut take: impl FnMut(usize, [S; LINE]),
     ) {
-        if rows.is_empty() || columns.is_empty() {
-            return block.fill(V::zeroed());
-        }
-        // At the border a line's pixels repeat or are missing. The missing ones are read from the
-        // row's start, and then cleared.
-        let (mut offsets, mut present) = ([0; LINE], [0.0; LINE]);
-        if !columns.is_inside() {
-            for k in 0..LINE {
-                (offsets[k], present[k]) = (
-                    columns.pixels()[k].max(0) as usize * self.stride[2],
-                    f32::from(columns.pixels()[k] >= 0),
-                );
+        let (Place { frame, rows, columns, .. }, whole) = (*place, self.holds(place));
+        if whole {
+            let (mut start, after) = (
+                self.at::<S>(frame, rows.start as usize, columns.start as usize),
+                self.size[2] - LINE - columns.start as usize,
+            );
+            macro_rules! with_step {
+                ($step:expr) => {
+                    for row in 0..V::N {
+                        // SAFETY: the line is inside the plane.
+                        take(row, unsafe { gather::<V, S>(start, $step, after) });
+                        if ahead {
+                            prefetch_line(start.wrapping_add(V::N * self.stride[1]), $step);
+                        }
+                        start = start.wrapping_add(self.stride[1]);
+                    }
+                };
+            }
+            // Runs and interleaved RGB are worth loops of their own.
+            match self.stride[2] {
+                1 => return with_step!(1),
+                3 if after > 0 => return with_step!(3),
+                _ => {}
             }
         }
+        let ((x, places), width) = (columns.line(), self.size[2]);
         for row in 0..V::N {
-            let Ok(y) = usize::try_from(rows.pixels()[row]) else {
-                put_row::<V>(block, row, &V::Line::zeroed());
-                continue;
-            };
-            if columns.is_inside() {
-                let start = self.at::<T>(frame, y, columns.start as usize);
-                // SAFETY: the line is inside the plane.
-                put_row::<V>(
-                    block,
-                    row,
-                    &T::widen::<V>(unsafe {
-                        self.gather::<V, T>(start, self.size[2] - LINE - columns.start as usize)
-                    }),
-                );
+            let mut samples = [S::zeroed(); LINE];
+            if let Some(y) = rows.pixel(row) {
+                let start = self.at::<S>(frame, y, x);
+                // SAFETY: only pixels of the row are read.
+                unsafe {
+                    match width.checked_sub(x + LINE) {
+                        Some(after) => samples = gather::<V, S>(start, self.stride[2], after),
+                        None => (0..width).for_each(|k| samples[k] = *start.add(k * self.stride[2])),
+                    }
+                }
+                if !columns.is_inside() {
+                    samples = S::arrange::<V>(samples, places);
+                }
                 if ahead {
                     self.prefetch(start, V::N);
                 }
-                continue;
             }
-            let (start, mut samples) = (self.at::<T>(frame, y, 0), [T::zeroed(); LINE]);
-            for k in 0..LINE {
-                // SAFETY: a span's pixels are on its axis.
-                samples[k] = unsafe { *start.add(offsets[k]) };
-            }
-            let line = T::widen::<V>(samples);
-            for part in 0..V::PARTS {
-                block[part * V::N + row] =
-                    line[part].if_above(V::from_f32(&present[part * V::N..]), V::zeroed());
-            }
+            take(row, samples);
         }
     }
 
@@ -166,10 +252,20 @@ impl Plane<'_> {
         V::enter(
             #[inline(always)]
             || {
+                if self.stride[2] == 1 && columns.len() == LINE && rows.len() == V::N {
+                    return typed!(self.kind, |T| for row in 0..V::N {
+                        let start = self.at::<T>(place.frame, y + row, x);
+                        // SAFETY: these pixels are in the plane and in the tile.
+                        unsafe { scatter::<V, T>(start, 1, 0..LINE, add, take_row(block, row)) };
+                        prefetch_line(start.wrapping_add(V::N * self.stride[1]), 1);
+                    });
+                }
                 typed!(self.kind, |T| for (y, row) in (y..).zip(rows) {
                     let start = self.at::<T>(place.frame, y, x);
                     // SAFETY: these pixels are in the plane and in the tile.
-                    unsafe { self.scatter::<V, T>(start, columns.clone(), add, take_row(block, row)) };
+                    unsafe {
+                        scatter::<V, T>(start, self.stride[2], columns.clone(), add, take_row(block, row))
+                    };
                     self.prefetch(start, V::N);
                 })
             },

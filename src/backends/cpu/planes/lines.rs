@@ -1,6 +1,6 @@
 //! Reading and writing an image in lines and rows, for interpolation.
 
-use super::plane::{Plane, typed};
+use super::plane::{Plane, gather, scatter, typed};
 use crate::backends::cpu::lanes::{LINE, Lanes, prefetch};
 use crate::backends::cpu::sample::Sample;
 use bytemuck::Zeroable;
@@ -41,14 +41,8 @@ impl Plane<'_> {
         unsafe { start.cast::<[f32; LINE]>().write(f32::narrow::<V>(line)) }
     }
 
-    /// Replaces each of `lines` with what `merge` makes of it and of that line of row `y`.
-    pub fn read_row<V: Lanes>(
-        self,
-        y: usize,
-        ahead: usize,
-        lines: &mut [V::Line],
-        merge: impl Fn(V::Line, V::Line) -> V::Line,
-    ) {
+    /// Reads row `y` into `lines`, and hints at the next.
+    pub fn read_row<V: Lanes>(self, y: usize, lines: &mut [V::Line]) {
         self.check(0, y, 0);
         V::enter(
             #[inline(always)]
@@ -56,13 +50,45 @@ impl Plane<'_> {
                 let whole = (self.size[2] - 1) / LINE;
                 typed!(self.kind, |T| for (index, line) in lines[..whole].iter_mut().enumerate() {
                     let start = self.at::<T>(0, y, index * LINE);
-                    self.prefetch(start, ahead);
+                    self.prefetch(start, 1);
                     // SAFETY: the line, and a pixel after it, are in the plane.
-                    *line = merge(*line, T::widen::<V>(unsafe { self.gather::<V, T>(start, 1) }));
+                    *line = T::widen::<V>(unsafe { gather::<V, T>(start, self.stride[2], 1) });
                 });
-                lines[whole] = merge(lines[whole], self.read_line::<V>(y, whole * LINE, ahead));
+                lines[whole] = self.read_line::<V>(y, whole * LINE, 1);
             },
         )
+    }
+
+    /// Copies the pixel at each of `columns` of row `y`, and the one `reach` after it, to `pairs`. The
+    /// last pixel stands in for those beyond it. It hints at the row `ahead` rows down.
+    #[inline(always)]
+    pub fn read_pairs<T: Sample>(
+        &self,
+        y: usize,
+        ahead: usize,
+        columns: &[usize],
+        reach: usize,
+        pairs: &mut [[T; 2]],
+    ) {
+        let ([.., width], [_, down, step]) = (self.size, self.stride);
+        self.check(0, y, 0);
+        assert!(self.kind.elt_size_in_bytes() == size_of::<T>());
+        // SAFETY: this runs from the row's first sample to its last.
+        let row = unsafe { std::slice::from_raw_parts(self.at::<T>(0, y, 0), (width - 1) * step + 1) };
+        let neighbours =
+            if step == 1 && reach == 1 { columns.partition_point(|&x| x + 1 < width) / 4 } else { 0 };
+        for (pairs, columns) in
+            pairs.as_chunks_mut::<4>().0.iter_mut().zip(&columns.as_chunks::<4>().0[..neighbours])
+        {
+            prefetch(row.as_ptr().wrapping_add(ahead * down + columns[0]));
+            for k in 0..4 {
+                pairs[k].copy_from_slice(&row[columns[k]..columns[k] + 2]);
+            }
+        }
+        for (pair, &x) in pairs.iter_mut().zip(columns).skip(4 * neighbours) {
+            prefetch(row.as_ptr().wrapping_add(ahead * down + x * step));
+            *pair = [row[x * step], row[(x + reach).min(width - 1) * step]];
+        }
     }
 
     /// # Safety
@@ -76,7 +102,13 @@ impl Plane<'_> {
                     self.prefetch(self.at::<T>(0, y, x), 1);
                     // SAFETY: these pixels are in the plane, and are the caller's.
                     unsafe {
-                        self.scatter::<V, T>(self.at(0, y, x), 0..LINE.min(self.size[2] - x), false, *line)
+                        scatter::<V, T>(
+                            self.at(0, y, x),
+                            self.stride[2],
+                            0..LINE.min(self.size[2] - x),
+                            false,
+                            *line,
+                        )
                     };
                 })
             },
@@ -102,7 +134,7 @@ impl Plane<'_> {
                     // SAFETY: only the pixels that are left in the row are read.
                     unsafe {
                         if left >= LINE {
-                            samples = self.gather::<V, T>(start, left - LINE);
+                            samples = gather::<V, T>(start, self.stride[2], left - LINE);
                         } else {
                             (0..left).for_each(|k| samples[k] = *start.add(k * self.stride[2]));
                         }
@@ -133,7 +165,15 @@ impl Plane<'_> {
                 typed!(self.kind, |T| {
                     self.prefetch(self.at::<T>(0, y, x), ahead);
                     // SAFETY: as above.
-                    unsafe { self.scatter::<V, T>(self.at(0, y, x), 0..count, add, unspill::<V>(&spilled)) }
+                    unsafe {
+                        scatter::<V, T>(
+                            self.at(0, y, x),
+                            self.stride[2],
+                            0..count,
+                            add,
+                            unspill::<V>(&spilled),
+                        )
+                    }
                 })
             },
         );

@@ -4,5 +4,6 @@ mod blocks;
 mod lines;
 mod plane;
 
-pub use blocks::clip;
+pub use blocks::{Rows, clip};
+pub(super) use plane::typed;
 pub use plane::{Image, Plane, canvas, volume};

@@ -23,7 +23,7 @@ macro_rules! typed {
         $body
     }};
 }
-pub(super) use typed;
+pub(in crate::backends::cpu) use typed;
 
 /// An `[N, C, H, W]` or `[N, C, T, H, W]` tensor. A dimension of size 1 serves every index.
 #[derive(Clone, Copy)]
@@ -38,7 +38,7 @@ pub struct Image<'a> {
 #[derive(Clone, Copy)]
 pub struct Plane<'a> {
     data: *mut u8,
-    pub(super) kind: Kind,
+    pub kind: Kind,
     /// The size of a sample.
     bytes: usize,
     /// Frames, rows and columns. Strides are in samples.
@@ -126,6 +126,10 @@ impl Plane<'_> {
         assert!(frame < self.size[0] && y < self.size[1] && columns <= self.size[2]);
     }
 
+    pub fn is_double(&self) -> bool {
+        self.kind == Kind::Double
+    }
+
     pub fn get(&self, [frame, y, x]: [usize; 3]) -> f64 {
         self.check(frame, y, x + 1);
         // SAFETY: the pixel is in the plane.
@@ -155,78 +159,84 @@ impl Plane<'_> {
         })
     }
 
-    /// The samples of a line that starts at `start`, and has `after` more pixels after it in its row.
-    ///
-    /// # Safety
-    /// The line and those pixels must be in the plane, and nothing may be writing to them.
-    #[inline(always)]
-    pub(super) unsafe fn gather<V: Lanes, T: Sample>(&self, start: *const T, after: usize) -> [T; LINE] {
-        // SAFETY: the caller's promise. Interleaved channels are read up to the pixel after the line.
-        unsafe {
-            match self.stride[2] {
-                1 => start.cast::<[T; LINE]>().read(),
-                2 if after > 0 => T::every::<V, 2>(std::slice::from_raw_parts(start, 2 * LINE)),
-                3 if after > 0 => T::every::<V, 3>(std::slice::from_raw_parts(start, 3 * LINE)),
-                4 if after > 0 => T::every::<V, 4>(std::slice::from_raw_parts(start, 4 * LINE)),
-                step => {
-                    let mut samples = [T::zeroed(); LINE];
-                    for k in 0..LINE {
-                        samples[k] = *start.add(k * step);
-                    }
-                    samples
-                }
-            }
-        }
-    }
-
     /// Hints that the line at `start` will be wanted `rows` further down.
     #[inline(always)]
     pub(super) fn prefetch<T>(&self, start: *const T, rows: usize) {
-        for part in 0..(self.stride[2] * size_of::<T>()).div_ceil(4).min(4) {
-            prefetch(start.wrapping_add(rows * self.stride[1]).wrapping_byte_add(64 * part));
+        prefetch_line(start.wrapping_add(rows * self.stride[1]), self.stride[2]);
+    }
+}
+
+/// The samples of a line that starts at `start`, goes in `step`s, and has `after` more pixels after it in its row.
+///
+/// # Safety
+/// The line and those pixels must be in a plane, and nothing may be writing to them.
+#[inline(always)]
+pub(super) unsafe fn gather<V: Lanes, T: Sample>(start: *const T, step: usize, after: usize) -> [T; LINE] {
+    // SAFETY: the caller's promise. Interleaved channels are read up to the pixel after the line.
+    unsafe {
+        match step {
+            1 => start.cast::<[T; LINE]>().read(),
+            2 if after > 0 => T::every::<V, 2>(std::slice::from_raw_parts(start, 2 * LINE)),
+            3 if after > 0 => T::every::<V, 3>(std::slice::from_raw_parts(start, 3 * LINE)),
+            4 if after > 0 => T::every::<V, 4>(std::slice::from_raw_parts(start, 4 * LINE)),
+            _ => {
+                let mut samples = [T::zeroed(); LINE];
+                for k in 0..LINE {
+                    samples[k] = *start.add(k * step);
+                }
+                samples
+            }
         }
     }
+}
 
-    /// Writes, or adds, the `columns` of a line, the first of which goes to `start`.
-    ///
-    /// # Safety
-    /// Those pixels must be in the plane, and nothing else may be using them.
-    #[inline(always)]
-    pub(super) unsafe fn scatter<V: Lanes, T: Sample>(
-        &self,
-        start: *mut T,
-        columns: Range<usize>,
-        add: bool,
-        mut line: V::Line,
-    ) {
-        let (step, whole) = (self.stride[2], columns.len() == LINE);
-        // SAFETY: the caller's promise.
-        unsafe {
-            if add {
-                let mut before = [T::zeroed(); LINE];
-                if whole {
-                    before = self.gather::<V, T>(start, 0);
-                } else {
-                    for k in columns.clone() {
-                        before[k % LINE] = *start.add((k - columns.start) * step);
-                    }
-                }
-                let before = T::widen::<V>(before);
-                for part in 0..V::PARTS {
-                    line[part] = line[part] + before[part];
-                }
-            }
-            let samples = T::narrow::<V>(&line);
-            if whole && step == 1 {
-                start.cast::<[T; LINE]>().write(samples);
-            } else if whole {
-                for k in 0..LINE {
-                    *start.add(k * step) = samples[k];
-                }
+/// Hints at the line that starts at `start`, and goes in `step`s.
+#[inline(always)]
+pub(super) fn prefetch_line<T>(start: *const T, step: usize) {
+    for part in 0..(step * size_of::<T>()).div_ceil(4).min(4) {
+        prefetch(start.wrapping_byte_add(64 * part));
+    }
+}
+
+/// Writes, or adds, the `columns` of a line, the first of which goes to `start`, and the rest in `step`s.
+///
+/// # Safety
+/// Those pixels must be in a plane, and nothing else may be using them.
+#[inline(always)]
+pub(super) unsafe fn scatter<V: Lanes, T: Sample>(
+    start: *mut T,
+    step: usize,
+    columns: Range<usize>,
+    add: bool,
+    mut line: V::Line,
+) {
+    let whole = columns.len() == LINE;
+    // SAFETY: the caller's promise.
+    unsafe {
+        if add {
+            let mut before = [T::zeroed(); LINE];
+            if whole {
+                before = gather::<V, T>(start, step, 0);
             } else {
                 for k in columns.clone() {
-                    *start.add((k - columns.start) * step) = samples[k % LINE];
+                    before[k % LINE] = *start.add((k - columns.start) * step);
                 }
+            }
+            let before = T::widen::<V>(before);
+            for part in 0..V::PARTS {
+                line[part] = line[part] + before[part];
+            }
+        }
+        let samples = T::narrow::<V>(&line);
+        if whole && step == 1 {
+            start.cast::<[T; LINE]>().write(samples);
+        } else if whole {
+            for k in 0..LINE {
+                *start.add(k * step) = samples[k];
+            }
+        } else {
+            for k in columns.clone() {
+                *start.add((k - columns.start) * step) = samples[k % LINE];
             }
         }
     }
