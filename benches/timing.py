@@ -20,8 +20,10 @@ ROUNDS = 9
 CALLS = 3
 # Idle OpenMP threads spin for a while, and would slow the next side.
 PAUSE_SECONDS = 0.03
+# Cores that have idled take this long to reach their speed, which is several of a fast side's calls.
+WARM_SECONDS = 0.1
 
-# Makes one call, then this many timed ones, and returns their seconds.
+# Makes untimed calls for WARM_SECONDS, then this many timed ones, and returns their seconds.
 Side = Callable[[int], list[float]]
 
 
@@ -45,7 +47,7 @@ class Timing:
 
 
 def in_turns(sides: list[Side]) -> list[Timing]:
-    """Gives every side the same calls, in turns, so that a busy moment hits them alike."""
+    """Times every side the same number of times, in turns, so that a busy moment hits them alike."""
     timings = [Timing([]) for _ in sides]
     for _ in range(ROUNDS):
         for side, timing in zip(sides, timings, strict=True):
@@ -62,7 +64,13 @@ def timed(call: Callable[[], object]) -> Side:
         call()
         return time.perf_counter() - start
 
-    return lambda count: [once() for _ in range(count + 1)][1:]
+    def side(count: int) -> list[float]:
+        warm = 0.0
+        while warm < WARM_SECONDS:
+            warm += once()
+        return [once() for _ in range(count)]
+
+    return side
 
 
 @dataclass(frozen=True)
@@ -120,7 +128,7 @@ class Ours:
 
                 def side(count: int) -> list[float]:
                     if process.stdin:
-                        os.write(process.stdin.fileno(), f"{count}\n".encode())
+                        os.write(process.stdin.fileno(), f"{json.dumps([WARM_SECONDS, count])}\n".encode())
                     return list(reply())
 
                 answer = reply()

@@ -1,7 +1,7 @@
 //! Runs one workload of this crate in a process of its own, for compare.py. Run `scripts/bench`.
 //!
-//! It answers its request with one line of JSON. Then for each number on standard input it makes one
-//! call and that many timed ones, and answers with their seconds.
+//! It answers its request with one line of JSON. Then for each line `[seconds, count]` on standard input it
+//! makes untimed calls for that long and that many timed ones, and answers with their seconds.
 
 use anyhow::{Context, Result};
 use serde::Deserialize;
@@ -186,12 +186,15 @@ fn main() -> Result<()> {
     worker.request.onnx.iter().try_for_each(|path| worker.export(path, &x))?;
     println!("{}", if worker.request.census { worker.count(&x) } else { worker.first(&x) }?);
     for line in std::io::stdin().lines() {
-        let time = |_| {
+        let (mut warm_up, count): (f64, usize) = serde_json::from_str(&line?)?;
+        let time = || {
             let start = Instant::now();
             worker.run(&x).map(drop).map(|()| start.elapsed().as_secs_f64())
         };
-        let seconds = (0..=line?.parse::<usize>()?).map(time).collect::<Result<Vec<_>, _>>()?;
-        println!("{}", json!(seconds[1..]));
+        while warm_up > 0.0 {
+            warm_up -= time()?;
+        }
+        println!("{}", json!((0..count).map(|_| time()).collect::<Result<Vec<_>, _>>()?));
     }
     Ok(())
 }
