@@ -98,7 +98,7 @@ fn no_seam_shows_between_tiles() {
     };
     let photo = strip(&Picture::read(sample("motorcycle_left.png")).unwrap().pixels);
     let truth = strip(&Tensor::read_npz(sample("motorcycle_disp.npz")).unwrap()[0].1.view([1, 1, 500, 741]));
-    // Out of register, since the correction for a flawless camera depends on the whole image.
+    // Misaligned, since the correction for a flawless camera depends on the whole image.
     let low = CLEAN(&fill_holes(&truth, &photo).unwrap().roll([3], [3]), [24, 368]);
     let upsample = with_model(Pretrained::DepthSensor);
     let middle = upsample(&low.narrow(3, 92, 184), &photo.narrow(3, 736, 1472));

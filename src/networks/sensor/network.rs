@@ -21,7 +21,7 @@ const STAGES: [Shape; DEPTH] = [
 
 /// Brings a real camera's depth to the size of a photograph, along that photograph's edges.
 ///
-/// The depth may be blurred, noisy, out of register, full of holes or just sparse points, and the
+/// The depth may be blurred, noisy, misaligned, full of holes or just sparse points, and the
 /// ratio of the sizes is free. The network is told none of this, and its cost follows the output's
 /// pixels. It sees only differences of depth, divided by their local spread, so units do not matter.
 ///

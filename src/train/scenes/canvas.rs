@@ -86,7 +86,7 @@ pub struct Canvas<'a> {
     last_paint: Paint<'a>,
     /// The width of a colour edge, in pixels.
     blur: f32,
-    /// How far the photograph is out of register with the depth.
+    /// How far the photograph is shifted against the depth.
     shift: Point,
     /// How far depth edges stray from the true outline, in pixels.
     raggedness: f32,

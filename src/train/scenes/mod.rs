@@ -18,7 +18,7 @@ const TEXTURE_BUDGET: f64 = 2e8;
 
 /// An endless supply of scenes for training depth upsampling: layered shapes with sloped, rounded
 /// and folded surfaces, textured with photographs. They have thin structures, prints with no depth,
-/// weak colour edges, shadows, noise, and depth edges that are ragged and out of register.
+/// weak colour edges, shadows, noise, and depth edges that are ragged and misaligned.
 pub struct Scenes {
     textures: Vec<Texture>,
     /// The hash of the photographs.
