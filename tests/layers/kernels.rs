@@ -19,7 +19,8 @@ impl Case {
 
     /// Guide, input, full-size guide, weights and eps, which f32 holds exactly.
     fn tensors(self) -> [Tensor; 5] {
-        let (guides, channels) = self.pick(0, [(1, 1), (1, 5), (2, 1), (3, 1), (3, 6), (4, 2)]);
+        // 13 channels are more than the CPU kernels take at a time.
+        let (guides, channels) = self.pick(0, [(1, 1), (1, 13), (2, 1), (3, 1), (3, 13), (4, 2)]);
         let size: &[i64] = match self.0 % 4 {
             3 => self.pick(1, [&[27, 9, 21][..], &[3, 70, 83]]),
             _ => self.pick(1, [&[141, 130][..], &[9, 1601], &[803, 17]]),

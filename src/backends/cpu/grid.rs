@@ -187,6 +187,8 @@ pub type Tile = [Range<usize>; 3];
 /// What a tile's kept rows may take of the second-level cache.
 const KEPT_BYTES: usize = 400 << 10;
 const WIDTHS: [usize; 2] = [192, 1024];
+/// With many channels the rows miss that cache at any width, so a smaller share of margin matters more.
+const UNCACHED_WIDTH: usize = 256;
 const HEIGHT: usize = 512;
 /// In f32 a running sum drifts, so it restarts after this many rows.
 const SINGLE_HEIGHT: usize = 64;
@@ -204,7 +206,9 @@ pub fn tiles([t, y, x]: [Axis; 3], kept: usize, single: bool) -> Vec<Tile> {
         (axis.len as f64 / size.max(radii * axis.radius) as f64).round().max(1.0) as usize
     };
     let along = if t.radius == 0 { t.len } else { parts(t, FRAMES, RADII) };
-    let width = (KEPT_BYTES / (kept * y.side() * t.len.div_ceil(along)).max(1)).clamp(WIDTHS[0], WIDTHS[1]);
+    let fitting = KEPT_BYTES / (kept * y.side() * t.len.div_ceil(along)).max(1);
+    let uncached = t.radius == 0 && fitting < WIDTHS[0] / 2;
+    let width = if uncached { UNCACHED_WIDTH } else { fitting.clamp(WIDTHS[0], WIDTHS[1]) };
     let (mut down, mut across) = (
         if single { parts(y, SINGLE_HEIGHT, 2 * RADII) } else { parts(y, HEIGHT, RADII) },
         parts(x, width, RADII),

@@ -18,9 +18,9 @@ use std::sync::OnceLock;
 use tch::Tensor;
 
 /// Channels that share a guide share its sums, up to this many at a time. More would push their
-/// own sums out of the cache.
-const CHANNELS_FORWARD: usize = 3;
-const CHANNELS_BACKWARD: usize = 4;
+/// own sums out of the cache, and cost more than they save.
+const CHANNELS_FORWARD: usize = 12;
+const CHANNELS_BACKWARD: usize = 8;
 
 /// Evaluates `$body` with the constant `$G` as the number of features.
 macro_rules! with_features {
