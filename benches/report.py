@@ -35,9 +35,12 @@ def markdown(rows: Iterable[list[str]]) -> Iterator[str]:
 
 
 def processor() -> str:
+    """With its family and model, since a virtual machine's name for it leaves out the generation."""
     info = Path("/proc/cpuinfo")
-    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return name[1] if name else platform.machine()
+    fields = dict(re.findall(r"(.*?)\t+: (.*)", info.read_text() if info.exists() else ""))
+    if not {"model name", "cpu family", "model"} <= fields.keys():
+        return platform.machine()
+    return f"{fields['model name']} (family {fields['cpu family']}, model {fields['model']})"
 
 
 def write(blocks: dict[str, list[str]]) -> None:
