@@ -35,7 +35,7 @@ def markdown(rows: Iterable[list[str]]) -> Iterator[str]:
 
 
 def processor() -> str:
-    """With its family and model, since a virtual machine's name for it leaves out the generation."""
+    """With its family and model, since a virtual machine's name leaves out the generation."""
     info = Path("/proc/cpuinfo")
     fields = dict(re.findall(r"(.*?)\t+: (.*)", info.read_text() if info.exists() else ""))
     if not {"model name", "cpu family", "model"} <= fields.keys():

@@ -20,7 +20,7 @@ ROUNDS = 15
 CALLS = 3
 # Idle OpenMP threads spin for a while, and would slow the next side.
 PAUSE_SECONDS = 0.03
-# Cores that have idled take this long to reach their speed, which is several of a fast side's calls.
+# An idle core takes this long to reach its speed, which is several calls of a fast side.
 WARM_SECONDS = 0.1
 
 # Makes untimed calls for WARM_SECONDS, then this many timed ones, and returns their seconds.
@@ -47,7 +47,7 @@ class Timing:
 
 
 def in_turns(sides: list[Side]) -> list[Timing]:
-    """Times every side the same number of times, in turns, so that a busy moment hits them alike."""
+    """Times every side equally often, in turns, so that a busy moment hits them alike."""
     timings = [Timing([]) for _ in sides]
     for _ in range(ROUNDS):
         for side, timing in zip(sides, timings, strict=True):
@@ -128,7 +128,7 @@ class Ours:
 
                 def side(count: int) -> list[float]:
                     if process.stdin:
-                        os.write(process.stdin.fileno(), f"{json.dumps([WARM_SECONDS, count])}\n".encode())
+                        os.write(process.stdin.fileno(), f"[{WARM_SECONDS}, {count}]\n".encode())
                     return list(reply())
 
                 answer = reply()
