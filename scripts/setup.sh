@@ -55,8 +55,9 @@ pip_into() {
 }
 
 # For wheels whose libraries or data are used, and whose Python is not. Any python3 can fetch those.
+# An older pip holds a wheel to the running Python even with --python-version.
 unpack_into() {
-    pip_into "$@" --python-version 3.12 --only-binary :all:
+    pip_into "$@" --python-version 3.12 --ignore-requires-python --only-binary :all:
 }
 
 # Prints the version of the libtorch in folder $1, or nothing if there is none.

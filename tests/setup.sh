@@ -30,11 +30,12 @@ libtorch "$work/old" 14
 expect 1 "holds libtorch 2.14.0" LIBTORCH="$work/old"
 
 # A pip that leaves a stale file and fails, unless it is told to finish. Like Python 3.10, it finds
-# no wheel for itself, and it has no room outside the cache.
+# no wheel for itself and refuses one for a later Python, and it has no room
+# outside the cache.
 # shellcheck disable=SC2016 # expanded by the stand-in
 stand_in python3 "$(declare -f libtorch)"'
 [[ $* == *install* ]] || exit 0
-[[ $* == *--python-version* && $TMPDIR == $HOME/.cache/* && -d $TMPDIR ]] || exit 1
+[[ $* == *--python-version*--ignore-requires-python* && $TMPDIR == $HOME/.cache/* && -d $TMPDIR ]] || exit 1
 while [[ $1 != --target ]]; do shift; done
 [[ -e $2/stale ]] && exit 1
 libtorch "$2/torch" 15
