@@ -23,7 +23,7 @@ macro_rules! typed {
         $body
     }};
 }
-pub(in crate::backends::cpu) use typed;
+pub(crate) use typed;
 
 /// An `[N, C, H, W]` or `[N, C, T, H, W]` tensor. A dimension of size 1 serves every index.
 #[derive(Clone, Copy)]
