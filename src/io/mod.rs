@@ -17,6 +17,7 @@ mod nodata;
 mod npy;
 mod pfm;
 mod picture;
+mod reader;
 mod samples;
 mod tiff;
 
@@ -26,4 +27,5 @@ pub use folders::{ByStem, list_images, list_unreadable_images};
 pub use format::Format;
 pub use metadata::Metadata;
 pub use picture::Picture;
+pub use reader::Reader;
 pub use samples::Samples;

@@ -3,13 +3,14 @@
 
 use super::camera::Shot;
 use super::degrade::degrade;
-use super::pairs::{Pair, match_pairs};
+use super::pairs::{Pair, Pairs};
 use super::random::{Random, Stream};
 use super::scenes::Style;
 use super::{Launch, Options, Scenes, fingerprint};
 use crate::helpers::resize::bicubic;
 use crate::helpers::shape::extent;
 use crate::imaging::fill_holes;
+use crate::io::Reader;
 use crate::networks::{Architecture, DeepGuidedFilter};
 use crate::{Error, Result};
 use std::path::Path;
@@ -30,13 +31,18 @@ impl Data {
         Self(Source::Scenes(scenes))
     }
 
-    /// Photographs and their depth maps, or an operator's inputs and outputs, matched by file stem
-    /// whatever the extension or case.
+    /// [`Pairs`] of files that are read the usual way.
     ///
     /// # Errors
     /// If a folder cannot be read, or a file has no partner or two.
     pub fn pairs(inputs: impl AsRef<Path>, targets: impl AsRef<Path>) -> Result<Self> {
-        Ok(Self(Source::Pairs(match_pairs(inputs.as_ref(), targets.as_ref())?)))
+        Pairs::new(inputs, targets, Reader::default()).map(Self::from)
+    }
+}
+
+impl From<Pairs> for Data {
+    fn from(pairs: Pairs) -> Self {
+        Self(Source::Pairs(pairs.0))
     }
 }
 
@@ -125,14 +131,16 @@ impl Loader {
 
     /// What the data is, in words that a resumed run compares.
     pub fn description(&self) -> String {
-        match &self.source {
-            Source::Scenes(scenes) => format!("scenes with {} textures", scenes.texture_count()),
-            Source::Pairs(pairs) => format!(
-                "{} pairs, names {:016x}",
-                pairs.len(),
-                fingerprint::of_bytes(pairs.iter().flat_map(|pair| pair.stem.bytes().chain([0])))
-            ),
-        }
+        let (files, reader) = match &self.source {
+            Source::Scenes(scenes) => {
+                (format!("scenes with {} textures", scenes.texture_count()), scenes.reader)
+            }
+            Source::Pairs(pairs) => {
+                let names = fingerprint::of_bytes(pairs.iter().flat_map(|pair| pair.stem.bytes().chain([0])));
+                (format!("{} pairs, names {names:016x}", pairs.len()), pairs[0].reader)
+            }
+        };
+        if reader.alpha_is_data { files + ", with alpha as data" } else { files }
     }
 
     /// This rank's share of the batch for `step`.

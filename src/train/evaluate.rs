@@ -2,12 +2,12 @@
 
 use super::inputs::triangulated;
 use super::metrics::WINDOW;
-use super::pairs::{Loaded, Pair, match_pairs};
+use super::pairs::{Loaded, Pair, Pairs};
 use super::{Degradation, Scores};
 use crate::helpers::resize::{bicubic, bilinear};
 use crate::helpers::shape::extent;
 use crate::imaging::{DepthOptions, Tuning, fill_holes, upsample_depth, upsample_depth_classic};
-use crate::io::{ByStem, Picture};
+use crate::io::{ByStem, Picture, Reader};
 use crate::networks::{Architecture, DeepGuidedFilter, Model, USUAL_RATIO};
 use crate::{Alignment, Error, FastGuidedFilter, Result};
 use std::path::Path;
@@ -50,16 +50,7 @@ pub fn evaluate(
     targets: impl AsRef<Path>,
     on_pair: impl FnMut(usize, usize),
 ) -> Result<Vec<(&'static str, Scores)>> {
-    let Architecture::Operator { low_size, .. } = model.architecture() else {
-        return evaluate_depth(model, DepthInput::Simulated(Degradation::Clean), inputs, targets, on_pair);
-    };
-    average(&match_pairs(inputs.as_ref(), targets.as_ref())?, on_pair, |_, pair| {
-        score_operator(
-            model.operator()?,
-            low_size,
-            &pair.load(false, WINDOW)?.to_device(model.store().device())?,
-        )
-    })
+    Pairs::new(inputs, targets, Reader::default())?.evaluate(model, on_pair)
 }
 
 /// [`evaluate`] for a depth model, on inputs like those of real cameras. Measured depth is compared
@@ -74,47 +65,87 @@ pub fn evaluate_depth(
     truths: impl AsRef<Path>,
     on_pair: impl FnMut(usize, usize),
 ) -> Result<Vec<(&'static str, Scores)>> {
-    let scale =
-        if model.architecture() == Architecture::Sensor { USUAL_RATIO } else { model.depth()?.scale() };
-    let (pairs, device) = (match_pairs(photos.as_ref(), truths.as_ref())?, model.store().device());
-    let measured = match input {
-        DepthInput::Measured(folder) => {
-            ByStem::list(folder)?.partners(pairs.iter().map(|pair| &pair.input))?
-        }
-        DepthInput::Simulated(_) => Vec::new(),
-    };
-    average(&pairs, on_pair, |index, pair| {
-        let Loaded { input: mut photo, target: mut truth, full_scale } =
-            pair.load(true, 2 * MULTIPLE)?.to_device(device)?;
-        // Deeper files rarely use their whole range, so their peak is their largest value.
-        let largest =
-            |truth: &Tensor| truth.f_nan_to_num(0.0, 0.0, 0.0)?.f_abs()?.f_max()?.f_double_value(&[]);
-        let peak = |truth: &Tensor| if full_scale == 255.0 { Ok(255.0) } else { largest(truth) };
-        let DepthInput::Simulated(degradation) = input else {
-            let score = |low: Picture| {
-                score_depth(
-                    model,
-                    &low.to_depth()?.f_to_device(device)?,
-                    &photo,
-                    &truth,
-                    peak(&truth)?,
-                    input,
-                )
+    Pairs::new(photos, truths, Reader::default())?.evaluate_depth(model, input, on_pair)
+}
+
+impl Pairs {
+    /// [`evaluate()`] on these pairs.
+    ///
+    /// # Errors
+    /// If a file cannot be read, or differs in size from its partner.
+    pub fn evaluate(
+        &self,
+        model: &Model,
+        on_pair: impl FnMut(usize, usize),
+    ) -> Result<Vec<(&'static str, Scores)>> {
+        let Architecture::Operator { low_size, .. } = model.architecture() else {
+            return self.evaluate_depth(model, DepthInput::Simulated(Degradation::Clean), on_pair);
+        };
+        average(&self.0, on_pair, |_, pair| {
+            score_operator(
+                model.operator()?,
+                low_size,
+                &pair.load(false, WINDOW)?.to_device(model.store().device())?,
+            )
+        })
+    }
+
+    /// [`evaluate_depth`] on these pairs.
+    ///
+    /// # Errors
+    /// As [`Self::evaluate`], and if `model` is an operator.
+    pub fn evaluate_depth(
+        &self,
+        model: &Model,
+        input: DepthInput,
+        on_pair: impl FnMut(usize, usize),
+    ) -> Result<Vec<(&'static str, Scores)>> {
+        let scale =
+            if model.architecture() == Architecture::Sensor { USUAL_RATIO } else { model.depth()?.scale() };
+        let (pairs, device) = (&self.0, model.store().device());
+        let measured = match input {
+            DepthInput::Measured(folder) => {
+                ByStem::list(folder)?.partners(pairs.iter().map(|pair| &pair.input))?
+            }
+            DepthInput::Simulated(_) => Vec::new(),
+        };
+        average(pairs, on_pair, |index, pair| {
+            let Loaded { input: mut photo, target: mut truth, full_scale } =
+                pair.load(true, 2 * MULTIPLE)?.to_device(device)?;
+            // Deeper files rarely use their whole range, so their peak is their largest value.
+            let largest =
+                |truth: &Tensor| truth.f_nan_to_num(0.0, 0.0, 0.0)?.f_abs()?.f_max()?.f_double_value(&[]);
+            let peak = |truth: &Tensor| if full_scale == 255.0 { Ok(255.0) } else { largest(truth) };
+            let DepthInput::Simulated(degradation) = input else {
+                let score = |low: Picture| {
+                    score_depth(
+                        model,
+                        &low.to_depth()?.f_to_device(device)?,
+                        &photo,
+                        &truth,
+                        peak(&truth)?,
+                        input,
+                    )
+                };
+                return score(pair.reader.read(&measured[index])?)
+                    .map_err(|cause| Error::file(&measured[index], cause));
             };
-            return score(Picture::read(&measured[index])?)
-                .map_err(|cause| Error::file(&measured[index], cause));
-        };
-        let [height, width] = extent(&photo).map(|len| len / MULTIPLE * MULTIPLE);
-        for image in [&mut photo, &mut truth] {
-            *image = image.f_narrow(2, 0, height)?.f_narrow(3, 0, width)?;
-        }
-        let score = || {
-            let low =
-                degradation.apply(&fill_holes(&truth, &photo)?, peak(&truth)?, scale as i64, index as u64)?;
-            score_depth(model, &low, &photo, &truth, peak(&truth)?, input)
-        };
-        score().map_err(|cause| Error::file(&pair.target, cause))
-    })
+            let [height, width] = extent(&photo).map(|len| len / MULTIPLE * MULTIPLE);
+            for image in [&mut photo, &mut truth] {
+                *image = image.f_narrow(2, 0, height)?.f_narrow(3, 0, width)?;
+            }
+            let score = || {
+                let low = degradation.apply(
+                    &fill_holes(&truth, &photo)?,
+                    peak(&truth)?,
+                    scale as i64,
+                    index as u64,
+                )?;
+                score_depth(model, &low, &photo, &truth, peak(&truth)?, input)
+            };
+            score().map_err(|cause| Error::file(&pair.target, cause))
+        })
+    }
 }
 
 fn average(

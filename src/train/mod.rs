@@ -42,6 +42,7 @@ pub use inputs::Degradation;
 pub use launch::Launch;
 pub use metrics::Scores;
 pub use options::Options;
+pub use pairs::Pairs;
 pub use palette::Palette;
 pub use scenes::Scenes;
 pub use sheet::Sheet;

@@ -1,28 +1,39 @@
 //! Folders of inputs and targets.
 
-use crate::io::{ByStem, Picture};
+use crate::io::{ByStem, Picture, Reader};
 use crate::{Error, Result};
 use std::path::{Path, PathBuf};
 use tch::Tensor;
+
+/// Photographs and their depth maps, or an operator's inputs and outputs, to train or to score on.
+pub struct Pairs(pub(super) Vec<Pair>);
 
 pub struct Pair {
     /// The lower-case stem that both files have.
     pub stem: String,
     pub input: PathBuf,
     pub target: PathBuf,
+    pub reader: Reader,
 }
 
-/// Matches the images of two folders by stem. Every file of both must have a partner.
-pub fn match_pairs(inputs: &Path, targets: &Path) -> Result<Vec<Pair>> {
-    let (by_input, by_target) = (ByStem::list(inputs)?, ByStem::list(targets)?);
-    let partners = by_target.partners(by_input.paths())?;
-    by_input.partners(by_target.paths())?;
-    let pair = |(input, target): (&PathBuf, PathBuf)| Pair {
-        stem: ByStem::stem(input),
-        input: input.clone(),
-        target,
-    };
-    Ok(by_input.paths().zip(partners).map(pair).collect())
+impl Pairs {
+    /// Matches the images of two folders by file stem, whatever the extension or case. `reader` will
+    /// read them when they are needed.
+    ///
+    /// # Errors
+    /// If a folder cannot be read, or a file has no partner or two.
+    pub fn new(inputs: impl AsRef<Path>, targets: impl AsRef<Path>, reader: Reader) -> Result<Self> {
+        let (by_input, by_target) = (ByStem::list(inputs.as_ref())?, ByStem::list(targets.as_ref())?);
+        let partners = by_target.partners(by_input.paths())?;
+        by_input.partners(by_target.paths())?;
+        let pair = |(input, target): (&PathBuf, PathBuf)| Pair {
+            stem: ByStem::stem(input),
+            input: input.clone(),
+            target,
+            reader,
+        };
+        Ok(Self(by_input.paths().zip(partners).map(pair).collect()))
+    }
 }
 
 /// A pair in memory.
@@ -44,7 +55,7 @@ impl Loaded {
 impl Pair {
     /// Reads and checks both files. `least` is the shortest side that will do.
     pub fn load(&self, depth: bool, least: i64) -> Result<Loaded> {
-        let (input, target) = (Picture::read(&self.input)?, Picture::read(&self.target)?);
+        let (input, target) = (self.reader.read(&self.input)?, self.reader.read(&self.target)?);
         let ([height, width], [target_height, target_width]) = (input.extent(), target.extent());
         if input.extent() != target.extent() {
             return Err(Error::file(

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::process::{Child, Stdio};
 use std::time::Duration;
 use tch::Tensor;
-use tch_guided_filter::io::Samples;
+use tch_guided_filter::io::{Picture, Samples};
 
 pub const OPERATOR: &str = "train operator --inputs in --targets want --crop 16 --low-size 8 --batch-size 2";
 pub const SCENES: &str = "train depth --scale 4 --textures in --crop 16 --batch-size 8";
@@ -200,4 +200,32 @@ fn a_checkpoint_of_format_version_1_resumes() {
     // What the same run gave without a stop, in the release that saved it.
     let unbroken = Tensor::from_slice(&[50.536, 18.606, 42.656, 14.126, 27.555]);
     assert_close(&Tensor::from_slice(&validation_losses(&metrics)), &unbroken, 0.02);
+}
+
+#[test]
+fn training_and_scoring_read_files_as_the_other_commands_do() {
+    let desk = desk();
+    // An EXR's colours are divided by its alpha, unless that is data.
+    for index in 0..5 {
+        let colours = desk.read(&format!("in/p{index}.png")).pixels;
+        desk.write(&format!("three/p{index}.exr"), &(&colours * 0.5), Samples::Float);
+        let half = colours.narrow(1, 0, 1).full_like(0.5);
+        let four = Picture::new(colours, Samples::Float).with_alpha(half);
+        four.write(desk.path(&format!("four/p{index}.exr"))).unwrap();
+    }
+    for (model, targets) in [("enhance", "want"), ("depth-x4", "depth")] {
+        let line = format!("eval --model {model} --targets {targets} --inputs");
+        let score = |inputs: &str| desk.run(&format!("{line} {inputs}"));
+        assert_eq!(score("four --no-alpha"), score("three"));
+        assert_ne!(score("four"), score("three"));
+        desk.fails(&format!("{line} in --max-megapixels 0.001"), &["36x36", "--max-megapixels"]);
+    }
+    for (index, task) in [OPERATOR, SCENES].into_iter().enumerate() {
+        let line = |inputs: &str| task.replace(" in ", &format!(" {inputs} ")) + " --steps 2";
+        desk.run(&format!("{} -o a{index}", line("three")));
+        desk.run(&format!("{} -o b{index}", line("four --no-alpha")));
+        assert!(outcome(&desk, &format!("a{index}")) == outcome(&desk, &format!("b{index}")));
+        desk.fails(&format!("{} -o b{index} --resume", line("four")), &["alpha as data"]);
+        desk.fails(&format!("{} -o c", line("in --max-megapixels 0.001")), &["36x36"]);
+    }
 }

@@ -6,7 +6,7 @@ use clap::{Args, ValueEnum};
 use std::path::Path;
 use tch::{Device, Tensor};
 use tch_guided_filter::imaging::Tuning;
-use tch_guided_filter::io::{DEFAULT_MAX_MEGAPIXELS, Format, Picture, Samples};
+use tch_guided_filter::io::{DEFAULT_MAX_MEGAPIXELS, Format, Picture, Reader, Samples};
 use tch_guided_filter::{DeviceChoice, GuidedFilter, Mode};
 
 /// The flags that every filtering command has.
@@ -98,15 +98,30 @@ pub struct Files {
     /// Bits a sample, where the format has a choice [default: each input's own; 8 for floats in a PNG]
     #[arg(long, value_enum)]
     pub bits: Option<Bits>,
-    /// Take a second or fourth channel for data, such as infrared, and not for alpha
-    #[arg(long)]
-    pub no_alpha: bool,
     /// Allow an output to replace an input
     #[arg(long)]
     pub overwrite: bool,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+/// The flags of every command that reads images.
+#[derive(Args)]
+pub struct Reading {
+    /// Take a second or fourth channel for data, such as infrared, and not for alpha
+    #[arg(long)]
+    no_alpha: bool,
     /// Refuse images larger than this, by their header
     #[arg(long, default_value_t = DEFAULT_MAX_MEGAPIXELS, value_parser = parse_positive)]
-    pub max_megapixels: f64,
+    max_megapixels: f64,
+}
+
+impl Reading {
+    pub fn reader(&self) -> Reader {
+        let mut reader = Reader::default();
+        (reader.alpha_is_data, reader.max_megapixels) = (self.no_alpha, self.max_megapixels);
+        reader
+    }
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -141,10 +156,10 @@ impl Files {
     }
 
     pub fn read(&self, path: &Path) -> Result<Picture> {
-        let picture = Picture::read_within(path, self.max_megapixels)?;
+        let picture = self.reading.reader().read(path)?;
         for part in &picture.metadata.left_out {
             note(format!("{}: {part} cannot be used, and will not be in the result", path.display()));
         }
-        Ok(if self.no_alpha { picture.alpha_as_data()? } else { picture })
+        Ok(picture)
     }
 }

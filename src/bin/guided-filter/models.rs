@@ -2,7 +2,7 @@
 
 use crate::batch::{self, Stages};
 use crate::console::{note, print, progress_bar};
-use crate::flags::{Files, Hardware};
+use crate::flags::{Files, Hardware, Reading};
 use crate::inputs::Inputs;
 use crate::outputs::{Job, Request, mention_unreadable};
 use crate::sources::Source;
@@ -13,8 +13,8 @@ use tch::{Device, Tensor};
 use tch_guided_filter::imaging::srgb_to_linear;
 use tch_guided_filter::io::{Format, Picture};
 use tch_guided_filter::networks::{Architecture, Model, Pretrained};
-use tch_guided_filter::train::{Degradation, DepthInput};
-use tch_guided_filter::{Statistics, io, train};
+use tch_guided_filter::train::{Degradation, DepthInput, Pairs};
+use tch_guided_filter::{Statistics, io};
 
 /// Loads a file or, if there is none of that name, the embedded model.
 pub fn load_model(path: &Path, part: Option<&str>, device: Device) -> Result<Model> {
@@ -153,6 +153,8 @@ pub struct Eval {
     #[arg(long, value_name = "FOLDER", conflicts_with = "degradation")]
     measured: Option<PathBuf>,
     #[command(flatten)]
+    reading: Reading,
+    #[command(flatten)]
     hardware: Hardware,
 }
 
@@ -181,14 +183,15 @@ impl Eval {
     }
 
     fn report(&self, model: &Model, input: Option<DepthInput>) -> Result<()> {
+        let pairs = Pairs::new(&self.inputs, &self.targets, self.reading.reader())?;
         let bar = progress_bar(0);
         let on_pair = |done, count| {
             bar.set_length(count as u64);
             bar.set_position(done as u64);
         };
         let rows = match input {
-            Some(input) => train::evaluate_depth(model, input, &self.inputs, &self.targets, on_pair),
-            None => train::evaluate(model, &self.inputs, &self.targets, on_pair),
+            Some(input) => pairs.evaluate_depth(model, input, on_pair),
+            None => pairs.evaluate(model, on_pair),
         };
         bar.finish_and_clear();
         let rows = rows?;

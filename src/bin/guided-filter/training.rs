@@ -1,7 +1,7 @@
 //! The `train` command.
 
 use crate::console::{print, progress_bar};
-use crate::flags::Hardware;
+use crate::flags::{Hardware, Reading};
 use crate::models::load_model;
 use crate::outputs::{expand, mention_unreadable};
 use anyhow::{Context, Result};
@@ -11,8 +11,9 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use tch_guided_filter::Statistics;
+use tch_guided_filter::io::Reader;
 use tch_guided_filter::networks::{Architecture, Variant};
-use tch_guided_filter::train::{Data, Launch, Options, Scenes, Trainer};
+use tch_guided_filter::train::{Data, Launch, Options, Pairs, Scenes, Trainer};
 
 #[derive(Args)]
 pub struct Train {
@@ -81,18 +82,18 @@ struct DepthData {
 }
 
 impl DepthData {
-    fn open(self) -> Result<Data> {
+    fn open(self, reader: Reader) -> Result<Data> {
         if let (Some(inputs), Some(targets)) = (self.inputs, self.targets) {
-            return pairs(inputs, targets);
+            return pairs(inputs, targets, reader);
         }
         mention_unreadable(&self.textures)?;
-        Ok(Data::scenes(Scenes::new(&expand(&self.textures)?)?))
+        Ok(Data::scenes(Scenes::read(&expand(&self.textures)?, reader)?))
     }
 }
 
-fn pairs(inputs: PathBuf, targets: PathBuf) -> Result<Data> {
+fn pairs(inputs: PathBuf, targets: PathBuf, reader: Reader) -> Result<Data> {
     mention_unreadable(&[&inputs, &targets])?;
-    Ok(Data::pairs(inputs, targets)?)
+    Ok(Pairs::new(inputs, targets, reader)?.into())
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -142,6 +143,8 @@ struct Run {
     #[arg(long, default_value_t = 250)]
     validate_every: u64,
     #[command(flatten)]
+    reading: Reading,
+    #[command(flatten)]
     hardware: Hardware,
 }
 
@@ -155,12 +158,12 @@ impl Train {
             Task::Depth { scale, source, aliased_share, run } => {
                 let mut options = run.options(Architecture::Depth { scale });
                 options.aliased_share = aliased_share;
-                run.train(options, || source.open())
+                run.train(options, |reader| source.open(reader))
             }
             Task::Sensor { source, bfloat16, run } => {
                 let mut options = run.options(Architecture::Sensor);
                 options.bfloat16 = bfloat16;
-                run.train(options, || source.open())
+                run.train(options, |reader| source.open(reader))
             }
             Task::Operator { inputs, targets, variant, low_size, low_resolution_only, run } => {
                 let variant = match variant {
@@ -176,7 +179,7 @@ impl Train {
                 };
                 let mut options = run.options(architecture);
                 options.end_to_end = !low_resolution_only;
-                run.train(options, || pairs(inputs, targets))
+                run.train(options, |reader| pairs(inputs, targets, reader))
             }
         }
     }
@@ -193,13 +196,13 @@ impl Run {
         options
     }
 
-    fn train(&self, options: Options, data: impl FnOnce() -> Result<Data>) -> Result<()> {
+    fn train(&self, options: Options, data: impl FnOnce(Reader) -> Result<Data>) -> Result<()> {
         static INTERRUPTED: AtomicBool = AtomicBool::new(false);
         let launch = Launch::from_env()?;
         let (device, speaks) = (launch.device(self.hardware.choose())?, launch.rank == 0);
         let initial = self.init.as_ref().map(|path| load_model(path, None, tch::Device::Cpu)).transpose()?;
         let open = if self.resume { Trainer::resume } else { Trainer::start };
-        let mut trainer = open(options, data()?, &self.output, device)?;
+        let mut trainer = open(options, data(self.reading.reader())?, &self.output, device)?;
         initial.iter().try_for_each(|model| trainer.initialise_from(model))?;
         // A second Ctrl-C does not wait for the save, which is atomic.
         ctrlc::set_handler(|| {

@@ -6,6 +6,7 @@ mod shape;
 
 use super::fingerprint;
 use super::random::{Random, Stream};
+use crate::io::Reader;
 use crate::{Error, Result};
 use canvas::Canvas;
 pub use canvas::Style;
@@ -23,6 +24,7 @@ pub struct Scenes {
     textures: Vec<Texture>,
     /// The hash of the photographs.
     pub(super) content: u64,
+    pub(super) reader: Reader,
 }
 
 impl Scenes {
@@ -31,15 +33,24 @@ impl Scenes {
     /// # Errors
     /// If there are none, or one cannot be read.
     pub fn new(photographs: &[impl AsRef<Path>]) -> Result<Self> {
+        Self::read(photographs, Reader::default())
+    }
+
+    /// [`Self::new`] with a choice of how the photographs are read.
+    ///
+    /// # Errors
+    /// As [`Self::new`].
+    pub fn read(photographs: &[impl AsRef<Path>], reader: Reader) -> Result<Self> {
         if photographs.is_empty() {
             return Err(Error::argument("the list of textures", "empty", "at least one photograph"));
         }
         let max_pixels = (TEXTURE_BUDGET / photographs.len() as f64).min(1e6);
         Ok(Self {
             content: fingerprint::of_files(photographs.iter().map(AsRef::as_ref))?,
+            reader,
             textures: photographs
                 .iter()
-                .map(|path| Texture::read(path.as_ref(), max_pixels))
+                .map(|path| Texture::read(path.as_ref(), reader, max_pixels))
                 .collect::<Result<_>>()?,
         })
     }

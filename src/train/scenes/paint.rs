@@ -3,7 +3,7 @@
 use super::shape::Point;
 use crate::Result;
 use crate::helpers::resize::bicubic;
-use crate::io::Picture;
+use crate::io::Reader;
 use crate::train::random::Random;
 use std::path::Path;
 use tch::Kind;
@@ -18,8 +18,8 @@ pub struct Texture {
 
 impl Texture {
     /// Reads a photograph, shrunk to at most `max_pixels`.
-    pub fn read(path: &Path, max_pixels: f64) -> Result<Self> {
-        let picture = Picture::read(path)?;
+    pub fn read(path: &Path, reader: Reader, max_pixels: f64) -> Result<Self> {
+        let picture = reader.read(path)?;
         let [height, width] = picture.extent();
         let shrink = (max_pixels / (height * width) as f64).sqrt().min(1.0);
         let size = [height, width].map(|len| ((len as f64 * shrink) as i64).max(2));
