@@ -3,6 +3,7 @@
 //! Pixels go from the images straight into registers, and all of their products move down together.
 //! The arithmetic then hides the wait for memory, and each sum hides the latency of the others.
 
+use super::hints::unrolled;
 use super::lanes::{Block, Lanes};
 use super::planes::Rows;
 use super::sample::Wide;
@@ -69,8 +70,13 @@ impl<V: Lanes> Descent<'_, V> {
                 next.walk(
                     1,
                     1,
+                    (),
                     #[inline(always)]
-                    |part, row, sums| sums[0] = sums[0] + (new[part * V::N + row] - old[part * V::N + row]),
+                    |_| (),
+                    #[inline(always)]
+                    |_, part, row, sums| {
+                        sums[0] = sums[0] + (new[part * V::N + row] - old[part * V::N + row])
+                    },
                 )
             },
         )
@@ -112,28 +118,51 @@ impl<V: Lanes> Descent<'_, V> {
         factor: Option<Both<&Block<V>>>,
     ) {
         let [first, terms] = const { counts(G, GUIDE, SIGNAL) };
+        let signal = [signal[0].top(), signal[1].top()];
+        let mut tops = [signal; G];
+        for j in 0..G {
+            tops[j] = [guide[j][0].top(), guide[j][1].top()];
+        }
         self.walk(
             terms,
             G + 1,
+            (tops, signal),
             #[inline(always)]
-            |part, row, sums| {
+            |(guide, signal)| {
+                for side in 0..2 {
+                    for j in 0..G {
+                        guide[j][side].step_down();
+                    }
+                    signal[side].step_down();
+                }
+            },
+            #[inline(always)]
+            |(guide, signal), part, row, sums| {
                 let (mut i, mut weighted, mut p) =
                     ([[V::zeroed(); 2]; G], [[V::zeroed(); 2]; G], [V::zeroed(); 2]);
                 // Many hints at once would stall, so each part of a row has its share.
                 for j in 0..G {
                     if GUIDE && part == (j + 1) % V::PARTS {
-                        guide[j][0].prefetch(row);
+                        guide[j][0].prefetch_below();
+                    }
+                    if GUIDE && part == j % V::PARTS {
+                        guide[j][0].prefetch_right();
+                        guide[j][1].prefetch_right();
                     }
                 }
                 if SIGNAL && part == 0 {
-                    signal[0].prefetch(row);
+                    signal[0].prefetch_below();
+                }
+                if SIGNAL && part == V::PARTS - 1 {
+                    signal[0].prefetch_right();
+                    signal[1].prefetch_right();
                 }
                 for side in 0..2 {
                     for j in 0..G {
-                        i[j][side] = guide[j][side].at(part, row);
+                        i[j][side] = guide[j][side].at(part);
                         weighted[j][side] = i[j][side];
                     }
-                    p[side] = signal[side].at(part, row);
+                    p[side] = signal[side].at(part);
                     if let Some(factor) = factor {
                         p[side] = p[side] * factor[side][part * V::N + row];
                         for j in 0..G {
@@ -161,44 +190,57 @@ impl<V: Lanes> Descent<'_, V> {
         )
     }
 
-    /// Calls `change` with the running sums of each part of each row, and stores them.
+    /// Calls `change` with the running sums of each part of each row, and stores them. It also gets
+    /// the pixels' rows, which start at `top` and go on by `step_down`.
     #[inline(always)]
-    fn walk(self, terms: usize, images: usize, change: impl Fn(usize, usize, &mut [V; MOST_TERMS])) {
+    fn walk<R: Copy>(
+        self,
+        terms: usize,
+        images: usize,
+        top: R,
+        step_down: impl Fn(&mut R),
+        change: impl Fn(&R, usize, usize, &mut [V; MOST_TERMS]),
+    ) {
         let (columns, out) = (&mut self.columns[..terms * column_len::<V>()], &mut self.sums[..terms]);
         let together = if V::PARTS > 1 && fits::<V>(2 * terms, images) { 2 } else { 1 };
         // In f32 the changes are added up first, starting from what rounding lost last time.
         let own = if V::SINGLE { V::PARTS } else { 0 };
-        for group in 0..V::PARTS / together {
-            let mut sums = [[V::zeroed(); MOST_TERMS]; 2];
-            for step in 0..together {
-                for term in 0..terms {
-                    sums[step][term] = columns[(own + group * together + step) * terms + term];
-                }
-            }
-            for row in 0..V::N {
+        unrolled(
+            V::PARTS / together,
+            #[inline(always)]
+            |group| {
+                let (mut sums, mut rows) = ([[V::zeroed(); MOST_TERMS]; 2], top);
                 for step in 0..together {
-                    let part = group * together + step;
-                    change(part, row, &mut sums[step]);
                     for term in 0..terms {
-                        let sum = sums[step][term];
-                        out[term][part * V::N + row] =
-                            if V::SINGLE { columns[part * terms + term] + sum } else { sum };
+                        sums[step][term] = columns[(own + group * together + step) * terms + term];
                     }
                 }
-            }
-            for step in 0..together {
-                for term in 0..terms {
-                    let (at, sum) = ((group * together + step) * terms + term, sums[step][term]);
-                    if V::SINGLE {
-                        let last = columns[at] + sum;
-                        columns[own * terms + at] = sum - (last - columns[at]);
-                        columns[at] = last;
-                    } else {
-                        columns[at] = sum;
+                for row in 0..V::N {
+                    for step in 0..together {
+                        let part = group * together + step;
+                        change(&rows, part, row, &mut sums[step]);
+                        for term in 0..terms {
+                            let sum = sums[step][term];
+                            out[term][part * V::N + row] =
+                                if V::SINGLE { columns[part * terms + term] + sum } else { sum };
+                        }
+                    }
+                    step_down(&mut rows);
+                }
+                for step in 0..together {
+                    for term in 0..terms {
+                        let (at, sum) = ((group * together + step) * terms + term, sums[step][term]);
+                        if V::SINGLE {
+                            let last = columns[at] + sum;
+                            columns[own * terms + at] = sum - (last - columns[at]);
+                            columns[at] = last;
+                        } else {
+                            columns[at] = sum;
+                        }
                     }
                 }
-            }
-        }
+            },
+        );
     }
 }
 

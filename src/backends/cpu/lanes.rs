@@ -223,15 +223,3 @@ pub trait Kernel {
     type Output;
     fn run<V: Lanes>(self) -> Self::Output;
 }
-
-/// Hints that `data` will be used in a while.
-#[inline(always)]
-pub fn prefetch<T>(data: *const T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch never faults, whatever the address, and SSE is part of x86-64.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(data.cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = data;
-}

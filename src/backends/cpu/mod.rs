@@ -11,6 +11,7 @@ mod fit;
 mod forward;
 mod gather;
 mod grid;
+mod hints;
 mod instructions;
 mod interpolate;
 mod jobs;

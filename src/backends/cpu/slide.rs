@@ -4,6 +4,7 @@
 //! radius. Down the rows that is one vector operation on an upright block, and along the columns one
 //! on a turned block. Turning between the two is the only shuffling.
 
+use super::hints::{CACHE_LINE, pinned, prefetch_near, unrolled};
 use super::lanes::{Block, LINE, Lanes};
 use super::scratch::Arena;
 use std::marker::PhantomData;
@@ -52,10 +53,22 @@ struct Ring<'a, V> {
 }
 
 impl<V: Lanes> Ring<'_, V> {
+    /// The ring from entry `index` of each slot on.
+    #[inline(always)]
+    fn at(self, index: usize) -> Self {
+        Self { start: pinned(self.start.wrapping_add(index)), ..self }
+    }
+
+    /// Hints at what [`Self::exchange`] would replace.
+    #[inline(always)]
+    fn prefetch(self, k: usize, index: usize) {
+        prefetch_near(self.start.wrapping_add(index).wrapping_byte_add(self.offsets[k]));
+    }
+
     /// Puts `value` at `index` of the `k`th slot in use, and returns its difference from what leaves.
     ///
     /// # Safety
-    /// `index` must be less than the stride.
+    /// That entry must lie within its slot.
     #[inline(always)]
     unsafe fn exchange(self, k: usize, index: usize, value: V) -> V {
         // SAFETY: the offsets are those of slots of the ring.
@@ -96,7 +109,7 @@ pub fn first_filter<V: Lanes>(across: &mut [V], slots: &Slots<V>, sums: &mut [Bl
         move || {
             let (windows, ring) = slots.open(across);
             for (plane, (sums, kept)) in sums.iter_mut().zip(windows).enumerate() {
-                let mut window = *kept;
+                let (mut window, ring) = (*kept, ring.at(plane));
                 for first in (0..V::PARTS).step_by(in_step::<V>()) {
                     // f32 adds up the changes first, so that the large sum is rounded less often.
                     let (before, mut sum) = (window, if V::SINGLE { V::zeroed() } else { window });
@@ -108,7 +121,7 @@ pub fn first_filter<V: Lanes>(across: &mut [V], slots: &Slots<V>, sums: &mut [Bl
                         V::transpose(&mut square);
                         for k in 0..V::N {
                             // SAFETY: there are as many windows as the stride.
-                            sum = sum + unsafe { ring.exchange(part * V::N + k, plane, square[k]) };
+                            sum = sum + unsafe { ring.exchange(part * V::N + k, 0, square[k]) };
                             window = if V::SINGLE { before + sum } else { sum };
                             sums[part * V::N + k] = window;
                         }
@@ -136,37 +149,49 @@ pub fn second_filter<V: Lanes>(
         || {
             let (together, sums) = (in_step::<V>(), &mut sums[..middles.len()]);
             assert!(column_slots.stride == middles.len() && row_slots.stride == middles.len() * V::PARTS);
+            // The next block's state follows this one, and has left the first-level cache.
+            let ahead = (row_slots.side + 1) * row_slots.stride;
             let ((windows, ring), mut down) =
                 (column_slots.open(across), down.map(|state| row_slots.open(state)));
             for (plane, middle) in middles.iter().enumerate() {
-                let mut window = windows[plane];
-                for first in (0..V::PARTS / together).map(|group| group * together) {
-                    let mut squares = [[V::zeroed(); LINE]; 2];
-                    for part in 0..together {
-                        for k in 0..V::N {
-                            let at = (first + part) * V::N + k;
-                            // SAFETY: the stride is the number of planes.
-                            window = window + unsafe { ring.exchange(at, plane, middle[at]) };
-                            squares[part][k] = window;
-                        }
-                        V::transpose(&mut squares[part]);
-                    }
-                    let Some((columns, ring)) = &mut down else { continue };
-                    let index = plane * V::PARTS + first;
-                    let columns = &mut columns[index..][..together];
-                    let mut sum = [columns[0], columns[together - 1]];
-                    for k in 0..V::N {
+                let (mut window, ring) = (windows[plane], ring.at(plane));
+                let mut down = down.as_mut().map(|(columns, ring)| {
+                    let own = ring.at(plane * V::PARTS);
+                    (&mut columns[plane * V::PARTS..][..V::PARTS], own, own.at(ahead))
+                });
+                unrolled(
+                    V::PARTS / together,
+                    #[inline(always)]
+                    |group| {
+                        let (first, mut squares) = (group * together, [[V::zeroed(); LINE]; 2]);
                         for part in 0..together {
-                            // SAFETY: the stride is the number of parts of all planes.
-                            sum[part] =
-                                sum[part] + unsafe { ring.exchange(k, index + part, squares[part][k]) };
-                            sums[plane][(first + part) * V::N + k] = sum[part];
+                            for k in 0..V::N {
+                                let at = (first + part) * V::N + k;
+                                // SAFETY: the stride is the number of planes.
+                                window = window + unsafe { ring.exchange(at, 0, middle[at]) };
+                                squares[part][k] = window;
+                            }
+                            V::transpose(&mut squares[part]);
                         }
-                    }
-                    for part in 0..together {
-                        columns[part] = sum[part];
-                    }
-                }
+                        let Some((columns, ring, next)) = &mut down else { return };
+                        let columns = &mut columns[first..][..together];
+                        let mut sum = [columns[0], columns[together - 1]];
+                        for k in 0..V::N {
+                            for part in 0..together {
+                                // SAFETY: the stride is the number of parts of all planes.
+                                sum[part] =
+                                    sum[part] + unsafe { ring.exchange(k, first + part, squares[part][k]) };
+                                sums[plane][(first + part) * V::N + k] = sum[part];
+                                if ((first + part) * size_of::<V>()).is_multiple_of(CACHE_LINE) {
+                                    next.prefetch(k, first + part);
+                                }
+                            }
+                        }
+                        for part in 0..together {
+                            columns[part] = sum[part];
+                        }
+                    },
+                );
                 windows[plane] = window;
             }
         },

@@ -2,44 +2,74 @@
 
 use super::plane::{Plane, gather, prefetch_line, scatter, typed};
 use crate::backends::cpu::grid::{Place, Span, Tile};
-use crate::backends::cpu::lanes::{Block, LINE, Lanes, prefetch};
+use crate::backends::cpu::hints::{pinned, prefetch, prefetch_near};
+use crate::backends::cpu::lanes::{Block, LINE, Lanes};
 use crate::backends::cpu::sample::{Sample, Wide};
 use bytemuck::Zeroable;
 use std::marker::PhantomData;
 use std::ops::Range;
-use std::ptr::NonNull;
 use tch::Kind;
 
 /// The rows of a block, where they lie in a plane or in a copy.
 #[derive(Clone, Copy)]
 pub struct Rows<'a, V, T> {
-    start: NonNull<T>,
-    /// From one row to the next, in samples.
+    start: *mut T,
+    /// From one row to the next, in bytes.
     step: usize,
     samples: PhantomData<&'a (V, T)>,
 }
 
-impl<V: Lanes, T: Wide> Rows<'_, V, T> {
+impl<'a, V: Lanes, T: Wide> Rows<'a, V, T> {
     #[inline(always)]
     pub fn zeros() -> Self {
         static ZEROS: [f64; LINE] = [0.0; LINE];
-        Self { start: NonNull::from(&ZEROS).cast(), step: 0, samples: PhantomData }
+        Self { start: ZEROS.as_ptr().cast_mut().cast(), step: 0, samples: PhantomData }
     }
 
     /// What would be vector `part·N + row` of an upright block.
     #[inline(always)]
     pub fn at(self, part: usize, row: usize) -> V {
-        assert!(part < V::PARTS && row < V::N);
+        Row { rows: Self { start: self.start.wrapping_byte_add(row * self.step), ..self }, index: row }
+            .at(part)
+    }
+
+    #[inline(always)]
+    pub fn top(self) -> Row<'a, V, T> {
+        Row { rows: self, index: 0 }
+    }
+}
+
+/// One of a block's [`Rows`], which then start at it.
+#[derive(Clone, Copy)]
+pub struct Row<'a, V, T> {
+    rows: Rows<'a, V, T>,
+    index: usize,
+}
+
+impl<V: Lanes, T: Wide> Row<'_, V, T> {
+    #[inline(always)]
+    pub fn at(self, part: usize) -> V {
+        assert!(part < V::PARTS && self.index < V::N);
         // SAFETY: there are `N` rows, each a whole line.
-        let start = unsafe { self.start.add(row * self.step) };
-        // SAFETY: as above.
-        T::load(unsafe { &start.cast::<[T; LINE]>().as_ref()[part * V::N..] })
+        T::load(unsafe { &(&*self.rows.start.cast::<[T; LINE]>())[part * V::N..] })
+    }
+
+    #[inline(always)]
+    pub fn step_down(&mut self) {
+        self.rows.start = pinned(self.rows.start.wrapping_byte_add(self.rows.step));
+        self.index += 1;
     }
 
     /// Hints that the same row of the block below will be wanted.
     #[inline(always)]
-    pub fn prefetch(self, row: usize) {
-        prefetch_line(self.start.as_ptr().wrapping_add((V::N + row) * self.step), 1);
+    pub fn prefetch_below(self) {
+        prefetch_line(self.rows.start.wrapping_byte_add(V::N * self.rows.step), 1);
+    }
+
+    /// The same for the block to the right. The processor does not follow this many rows by itself.
+    #[inline(always)]
+    pub fn prefetch_right(self) {
+        prefetch_near(self.rows.start.wrapping_add(2 * LINE - 1));
     }
 }
 
@@ -63,8 +93,7 @@ impl<'a> Plane<'a> {
             self.at::<T>(place.frame, place.rows.start as usize, place.columns.start as usize),
             self.stride[1],
         );
-        // SAFETY: that is the address of a pixel.
-        Rows { start: unsafe { NonNull::new_unchecked(start) }, step, samples: PhantomData }
+        Rows { start, step: step * size_of::<T>(), samples: PhantomData }
     }
 
     #[inline(never)]
@@ -95,7 +124,7 @@ impl<'a> Plane<'a> {
                 }
             },
         );
-        Rows { start: NonNull::from(lines).cast(), step: LINE, samples: PhantomData }
+        Rows { start: lines.as_mut_ptr().cast(), step: size_of::<[T; LINE]>(), samples: PhantomData }
     }
 
     /// Reads an upright block, with zeros where there is no pixel. `ahead` hints at the block below.

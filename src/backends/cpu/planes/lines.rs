@@ -1,7 +1,8 @@
 //! Reading and writing an image in lines and rows, for interpolation.
 
 use super::plane::{Plane, gather, scatter, typed};
-use crate::backends::cpu::lanes::{LINE, Lanes, prefetch};
+use crate::backends::cpu::hints::prefetch;
+use crate::backends::cpu::lanes::{LINE, Lanes};
 use crate::backends::cpu::sample::Sample;
 use bytemuck::Zeroable;
 use tch::Kind;

@@ -1,6 +1,7 @@
 //! Tensors of any kind and strides as planes.
 
-use crate::backends::cpu::lanes::{LINE, Lanes, prefetch};
+use crate::backends::cpu::hints::{CACHE_LINE, prefetch};
+use crate::backends::cpu::lanes::{LINE, Lanes};
 use crate::backends::cpu::sample::Sample;
 use crate::helpers::storage::Storage;
 use crate::{Error, Result, bridge};
@@ -194,7 +195,7 @@ pub(super) unsafe fn gather<V: Lanes, T: Sample>(start: *const T, step: usize, a
 #[inline(always)]
 pub(super) fn prefetch_line<T>(start: *const T, step: usize) {
     for part in 0..(step * size_of::<T>()).div_ceil(4).min(4) {
-        prefetch(start.wrapping_byte_add(64 * part));
+        prefetch(start.wrapping_byte_add(CACHE_LINE * part));
     }
 }
 
