@@ -21,6 +21,8 @@ use tch::{Kind, Tensor};
 
 /// The target rows in one thread's share of work.
 pub const BAND: usize = 64;
+/// The same when shrinking, where a row reads far more than it writes.
+const SHRUNK_BAND: usize = 16;
 /// The most rows that go by together. More would be more streams than the processor follows.
 pub const ROWS: usize = 4;
 
@@ -196,7 +198,8 @@ impl Kernel for Interpolated<'_> {
             storage.kind,
             storage.channels_last,
         )?;
-        let (output, bands, spoiled) = (Image::new(&result)?, height.div_ceil(BAND), AtomicBool::new(false));
+        let (output, spoiled) = (Image::new(&result)?, AtomicBool::new(false));
+        let bands = height.div_ceil(if geometry.features == 0 { SHRUNK_BAND } else { BAND });
         // One thread takes a band's channels while they share cache lines, of the guide or the output.
         let together = if storage.channels_last
             || geometry.guide.is_some_and(|guide| guide.size[1] == geometry.features)
@@ -260,14 +263,8 @@ unsafe fn resize<V: Lanes, T: Sample>(
         V::enter(
             #[inline(always)]
             || {
-                source.read_pairs(first, ahead, spread.firsts(), geometry.columns.reach(), upper);
-                source.read_pairs(
-                    geometry.rows.second(first),
-                    ahead,
-                    spread.firsts(),
-                    geometry.columns.reach(),
-                    lower,
-                );
+                let rows = [first, geometry.rows.second(first)];
+                source.read_pairs(rows, ahead, spread.firsts(), geometry.columns.reach(), [upper, lower]);
                 for (index, line) in lines.iter_mut().enumerate() {
                     let mut sides = [V::Line::zeroed(); 2];
                     for (side, mixed) in sides.iter_mut().enumerate() {
@@ -307,12 +304,14 @@ unsafe fn apply<V: Lanes, const G: usize>(
     let plain = !geometry.weighted && output.is_plain() && guide.iter().all(Plane::is_plain);
     let (width, mut finite, mut top) = (output.size[2], true, rows.start);
     let whole = if plain { width / LINE * LINE } else { 0 };
+    // Each plane of the guide is a stream too.
+    let together = if G == 1 { ROWS } else { ROWS / 2 };
     while top < rows.end {
         let first = geometry.rows.taps[top].0;
         let interval = top..geometry.rows.interval(first).end.min(rows.end);
         between.read(first);
-        for top in interval.clone().step_by(ROWS) {
-            let rows = top..interval.end.min(top + ROWS);
+        for top in interval.clone().step_by(together) {
+            let rows = top..interval.end.min(top + together);
             // SAFETY: the caller's promise. The lines before `whole` are whole and plain.
             finite &= unsafe {
                 apply_to::<V, G, true>(&between, guide, output, rows.clone(), 0..whole)

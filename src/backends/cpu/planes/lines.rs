@@ -1,7 +1,7 @@
 //! Reading and writing an image in lines and rows, for interpolation.
 
-use super::plane::{Plane, gather, scatter, typed};
-use crate::backends::cpu::hints::prefetch;
+use super::plane::{Plane, gather, prefetch_line, scatter, typed};
+use crate::backends::cpu::hints::{prefetch, prefetch_near};
 use crate::backends::cpu::lanes::{LINE, Lanes};
 use crate::backends::cpu::sample::Sample;
 use bytemuck::Zeroable;
@@ -28,6 +28,7 @@ impl Plane<'_> {
     unsafe fn read_plain<V: Lanes>(&self, y: usize, x: usize, ahead: usize) -> V::Line {
         let start = self.at::<f32>(0, y, 0).wrapping_add(x);
         prefetch(start.wrapping_add(ahead * self.stride[1]));
+        prefetch_near(start.wrapping_add(3 * LINE));
         // SAFETY: the caller's promise.
         f32::widen::<V>(unsafe { start.cast::<[f32; LINE]>().read() })
     }
@@ -42,53 +43,81 @@ impl Plane<'_> {
         unsafe { start.cast::<[f32; LINE]>().write(f32::narrow::<V>(line)) }
     }
 
+    /// How many lines at the start of a row lie in memory as they do in `V`'s vectors.
+    #[inline(always)]
+    fn real_lines<V: Lanes>(&self) -> usize {
+        let real = if V::SINGLE { Kind::Float } else { Kind::Double };
+        if self.kind == real && self.stride[2] == 1 { self.size[2] / LINE } else { 0 }
+    }
+
     /// Reads row `y` into `lines`, and hints at the next.
     pub fn read_row<V: Lanes>(self, y: usize, lines: &mut [V::Line]) {
         self.check(0, y, 0);
         V::enter(
             #[inline(always)]
             move || {
-                let whole = (self.size[2] - 1) / LINE;
-                typed!(self.kind, |T| for (index, line) in lines[..whole].iter_mut().enumerate() {
-                    let start = self.at::<T>(0, y, index * LINE);
-                    self.prefetch(start, 1);
-                    // SAFETY: the line, and a pixel after it, are in the plane.
-                    *line = T::widen::<V>(unsafe { gather::<V, T>(start, self.stride[2], 1) });
-                });
-                lines[whole] = self.read_line::<V>(y, whole * LINE, 1);
+                let (whole, runs) = ((self.size[2] - 1) / LINE, self.real_lines::<V>());
+                for (index, line) in lines[..runs].iter_mut().enumerate() {
+                    let start = self.at::<V::Real>(0, y, 0).wrapping_add(index * LINE);
+                    prefetch_line(start.wrapping_add(self.stride[1]), 1);
+                    // SAFETY: the line is in the plane.
+                    *line = unsafe { start.cast::<V::Line>().read_unaligned() };
+                }
+                typed!(
+                    self.kind,
+                    |T| for (index, line) in lines[..whole].iter_mut().enumerate().skip(runs) {
+                        let start = self.at::<T>(0, y, index * LINE);
+                        self.prefetch(start, 1);
+                        // SAFETY: the line, and a pixel after it, are in the plane.
+                        *line = T::widen::<V>(unsafe { gather::<V, T>(start, self.stride[2], 1) });
+                    }
+                );
+                if runs <= whole {
+                    lines[whole] = self.read_line::<V>(y, whole * LINE, 1);
+                }
             },
         )
     }
 
-    /// Copies the pixel at each of `columns` of row `y`, and the one `reach` after it, to `pairs`. The
-    /// last pixel stands in for those beyond it. It hints at the row `ahead` rows down.
+    /// Copies the pixel at each of `columns`, and the one `reach` after it, from two `rows` to their
+    /// `pairs`. The last pixel stands in for those beyond it. It hints at the rows `ahead` further down.
     #[inline(always)]
     pub fn read_pairs<T: Sample>(
         &self,
-        y: usize,
+        rows: [usize; 2],
         ahead: usize,
         columns: &[usize],
         reach: usize,
-        pairs: &mut [[T; 2]],
+        [upper, lower]: [&mut [[T; 2]]; 2],
     ) {
         let ([.., width], [_, down, step]) = (self.size, self.stride);
-        self.check(0, y, 0);
+        self.check(0, rows[0].max(rows[1]), 0);
         assert!(self.kind.elt_size_in_bytes() == size_of::<T>());
-        // SAFETY: this runs from the row's first sample to its last.
-        let row = unsafe { std::slice::from_raw_parts(self.at::<T>(0, y, 0), (width - 1) * step + 1) };
-        let neighbours =
-            if step == 1 && reach == 1 { columns.partition_point(|&x| x + 1 < width) / 4 } else { 0 };
-        for (pairs, columns) in
-            pairs.as_chunks_mut::<4>().0.iter_mut().zip(&columns.as_chunks::<4>().0[..neighbours])
-        {
-            prefetch(row.as_ptr().wrapping_add(ahead * down + columns[0]));
+        let rows = [self.at::<T>(0, rows[0], 0), self.at::<T>(0, rows[1], 0)];
+        let fours = if step == 1 && reach == 1 && width > 1 {
+            columns.partition_point(|&x| x + 1 < width) / 4
+        } else {
+            0
+        };
+        let pairs = upper.as_chunks_mut::<4>().0.iter_mut().zip(lower.as_chunks_mut::<4>().0);
+        for ((upper, lower), columns) in pairs.zip(&columns.as_chunks::<4>().0[..fours]) {
+            for row in rows {
+                prefetch(row.wrapping_add(ahead * down + columns[0]));
+            }
             for k in 0..4 {
-                pairs[k].copy_from_slice(&row[columns[k]..columns[k] + 2]);
+                let x = columns[k].min(width - 2);
+                // SAFETY: both pixels are in their rows.
+                unsafe { (upper[k], lower[k]) = (*rows[0].add(x).cast(), *rows[1].add(x).cast()) };
             }
         }
-        for (pair, &x) in pairs.iter_mut().zip(columns).skip(4 * neighbours) {
-            prefetch(row.as_ptr().wrapping_add(ahead * down + x * step));
-            *pair = [row[x * step], row[(x + reach).min(width - 1) * step]];
+        for (row, pairs) in rows.into_iter().zip([upper, lower]) {
+            for (pair, &x) in pairs.iter_mut().zip(columns).skip(4 * fours) {
+                prefetch(row.wrapping_add(ahead * down + x * step));
+                // SAFETY: as above.
+                *pair = unsafe {
+                    [*row.add(x.min(width - 1) * step), *row.add((x + reach).min(width - 1) * step)]
+                };
+            }
         }
     }
 
@@ -99,19 +128,29 @@ impl Plane<'_> {
         V::enter(
             #[inline(always)]
             move || {
-                typed!(self.kind, |T| for (x, line) in (0..self.size[2]).step_by(LINE).zip(lines) {
-                    self.prefetch(self.at::<T>(0, y, x), 1);
-                    // SAFETY: these pixels are in the plane, and are the caller's.
-                    unsafe {
-                        scatter::<V, T>(
-                            self.at(0, y, x),
-                            self.stride[2],
-                            0..LINE.min(self.size[2] - x),
-                            false,
-                            *line,
-                        )
-                    };
-                })
+                let runs = self.real_lines::<V>();
+                for (index, &line) in lines[..runs].iter().enumerate() {
+                    let start = self.at::<V::Real>(0, y, 0).wrapping_add(index * LINE);
+                    prefetch_line(start.wrapping_add(self.stride[1]), 1);
+                    // SAFETY: the line is in the plane, and is the caller's.
+                    unsafe { start.cast::<V::Line>().write_unaligned(line) };
+                }
+                typed!(
+                    self.kind,
+                    |T| for (x, line) in (0..self.size[2]).step_by(LINE).zip(lines).skip(runs) {
+                        self.prefetch(self.at::<T>(0, y, x), 1);
+                        // SAFETY: these pixels are in the plane, and are the caller's.
+                        unsafe {
+                            scatter::<V, T>(
+                                self.at(0, y, x),
+                                self.stride[2],
+                                0..LINE.min(self.size[2] - x),
+                                false,
+                                *line,
+                            )
+                        };
+                    }
+                )
             },
         )
     }
