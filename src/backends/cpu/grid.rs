@@ -124,12 +124,24 @@ pub struct Span {
 impl Span {
     /// `count` positions from `start`. Those before `first` see nothing.
     pub fn new(axis: Axis, start: isize, count: usize, first: isize) -> Self {
+        let inside = start >= first.max(0) && start as usize + count <= axis.len;
+        let uniform = start > axis.radius as isize && start as usize + count + axis.radius < axis.len;
+        if inside && start as usize + LINE <= axis.len {
+            let places = std::array::from_fn(|k| if k < count { k as i32 } else { -1 });
+            return Self {
+                uniform,
+                start,
+                first_pixel: start as usize,
+                places,
+                len: axis.len,
+                inside,
+                empty: false,
+            };
+        }
         let pixels: [_; LINE] = std::array::from_fn(|k| {
             let position = start + k as isize;
             axis.pixel(position).filter(|_| k < count && position >= first)
         });
-        let inside = start >= first.max(0) && start as usize + count <= axis.len;
-        let uniform = start > axis.radius as isize && start as usize + count + axis.radius < axis.len;
         let least = pixels.iter().flatten().min();
         let first_pixel = least.map_or(0, |&least| least.min(axis.len.saturating_sub(LINE)));
         let places = pixels.map(|pixel| pixel.map_or(-1, |pixel| (pixel - first_pixel) as i32));
