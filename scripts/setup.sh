@@ -22,10 +22,17 @@ require_recent_python() {
         die "$1 need Python 3.11 or newer, but python3 is $(python3 --version). Put a newer python3 first on PATH."
 }
 
-require_compiler() {
+compiles() {
     # shellcheck disable=SC2086 # CXX may hold a launcher, as in "ccache g++"
-    echo 'template <class T> concept Any = true;' | ${CXX:-c++} -std=c++20 -fsyntax-only -x c++ - 2>/dev/null ||
+    echo "$1" | ${CXX:-c++} ${CXXFLAGS:-} -std=c++20 -fsyntax-only -x c++ - 2>/dev/null
+}
+
+require_compiler() {
+    compiles 'template <class T> concept Any = true;' ||
         die "'${CXX:-c++}' is missing or does not compile C++20. Install GCC 12 or newer (Debian: apt install g++), or set CXX to such a compiler."
+    # torch-sys has a type named `module`, which Clang takes for the keyword.
+    compiles $'typedef int module;\nmodule load(char *name) { return 0; }' ||
+        export CXXFLAGS="${CXXFLAGS:+$CXXFLAGS }-Xclang -fno-cxx-modules"
 }
 
 # install_once DIR WHAT COMMAND...: runs COMMAND to fill DIR, unless an earlier run finished.

@@ -21,7 +21,7 @@ libtorch() {
 
 expect 1 "rustup"
 # shellcheck disable=SC2016 # expanded by the stand-in
-stand_in cargo 'echo "cargo with $LIBTORCH"'
+stand_in cargo 'echo "cargo with $LIBTORCH and flags [$CXXFLAGS]"'
 expect 1 "C++20"
 stand_in c++ 'cat >/dev/null'
 expect 1 "python3 was not found"
@@ -47,6 +47,13 @@ expect 0 "cargo with $work/.cache" FINISH=1
 expect 0 "cargo with $work/.cache"
 expect 0 "cargo with $work/.cache" LIBTORCH_USE_PYTORCH=0
 expect 0 "cargo with $work/.cache" GUIDED_FILTER_SAMPLES= FINISH=1
+
+# Clang refuses torch-sys without a flag that GCC does not know.
+expect 0 "flags []"
+# shellcheck disable=SC2016 # expanded by the stand-in
+stand_in clang++ '[[ $(cat) != *module* || $* == *-fno-cxx-modules* ]]'
+expect 0 "flags [-g -Xclang -fno-cxx-modules]" CXX=clang++ CXXFLAGS=-g
+expect 0 "flags [-Xclang -fno-cxx-modules]" CXX=clang++ "CXXFLAGS=-Xclang -fno-cxx-modules"
 
 # The peers are run, so they need a recent Python with venv.
 stand_in peers "source '${script%cargo}setup.sh' && use_python_peers"
