@@ -13,7 +13,7 @@ pub type Gradients = Vec<Option<Tensor>>;
 
 /// An operation with its own derivative. Only its inputs are saved for the backward pass.
 ///
-/// Both passes get [`plain`] tensors, whatever libtorch hands over.
+/// Outside a trace, both passes get [`plain`] tensors, whatever libtorch hands over.
 pub trait Function: Send + Sync + 'static {
     /// Computes the output. It must be a new tensor, not a view of an input.
     fn forward(&self, inputs: &[Tensor]) -> Result<Tensor>;
@@ -27,6 +27,9 @@ pub trait Function: Send + Sync + 'static {
 ///
 /// A trace cannot hold such a node, so while tracing the forward pass is recorded op by op.
 pub fn apply<F: Function>(function: F, inputs: &[&Tensor]) -> Result<Tensor> {
+    if is_tracing() {
+        return function.forward(&inputs.iter().map(|input| input.shallow_clone()).collect::<Vec<_>>());
+    }
     let mut plain_inputs: Vec<Tensor> = Vec::new();
     for input in inputs {
         // A tensor that is passed twice stays one tensor.
@@ -34,7 +37,7 @@ pub fn apply<F: Function>(function: F, inputs: &[&Tensor]) -> Result<Tensor> {
         plain_inputs.push(earlier.map_or_else(|| plain(input), |(_, copy)| Ok(copy.shallow_clone()))?);
     }
     let inputs = plain_inputs;
-    if is_tracing() || !grad_enabled() || !inputs.iter().any(|input| input.requires_grad()) {
+    if !grad_enabled() || !inputs.iter().any(|input| input.requires_grad()) {
         return function.forward(&inputs);
     }
     let pointers: Vec<_> = inputs.iter().map(|input| input.as_ptr()).collect();

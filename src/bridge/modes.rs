@@ -1,12 +1,44 @@
-//! What libtorch is recording on this thread.
+//! What is being recorded on this thread.
 
+use super::errors::contained;
+use crate::Result;
 use std::cell::Cell;
 
-thread_local!(static PORTABLE: Cell<bool> = const { Cell::new(false) });
+/// A way of running the layers that libtorch does not know of.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Manner {
+    /// In plain ops, as in a trace, for a recorder other than TorchScript's. The tensors need hold no data.
+    Traced,
+    /// The same, for a format that has no f64, and no writing in place.
+    Portable,
+    /// The same, for PyTorch's exporters to that format. They do not narrow f64, and get some ops wrong.
+    Exported,
+    /// Only to be differentiated. The last stage is left out, so the output's values are undefined.
+    Replayed,
+}
+
+thread_local!(static MANNER: Cell<Option<Manner>> = const { Cell::new(None) });
 
 unsafe extern "C" {
     safe fn tgf_grad_enabled() -> bool;
     safe fn tgf_is_tracing() -> bool;
+}
+
+impl Manner {
+    /// Runs `work` in this manner, on this thread.
+    ///
+    /// # Errors
+    /// If `work` fails or panics.
+    pub fn run<T>(self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let before = MANNER.replace(Some(self));
+        let outcome = contained(work);
+        MANNER.set(before);
+        outcome
+    }
+
+    pub(crate) fn is_on(self) -> bool {
+        MANNER.get() == Some(self)
+    }
 }
 
 /// Whether this thread records an autograd graph.
@@ -14,21 +46,12 @@ pub fn grad_enabled() -> bool {
     tgf_grad_enabled()
 }
 
-/// Whether this thread records a TorchScript trace.
+/// Whether this thread's ops are recorded one by one, by TorchScript's tracer or by another.
 pub fn is_tracing() -> bool {
-    tgf_is_tracing()
+    tgf_is_tracing() || Manner::Traced.is_on() || is_portable()
 }
 
-/// Whether that trace is for a format that has no f64, and no writing in place.
+/// Whether they are recorded for a format that has no f64, and no writing in place.
 pub fn is_portable() -> bool {
-    PORTABLE.get() && is_tracing()
-}
-
-/// Runs `work` as such a trace.
-#[cfg(feature = "networks")]
-pub(super) fn portably<T>(work: impl FnOnce() -> crate::Result<T>) -> crate::Result<T> {
-    let before = PORTABLE.replace(true);
-    let outcome = super::errors::contained(work);
-    PORTABLE.set(before);
-    outcome
+    Manner::Portable.is_on() || Manner::Exported.is_on()
 }

@@ -22,7 +22,9 @@ struct Libraries {
     if (!dladdr(reinterpret_cast<void*>(&at::get_num_threads), &info)) return;
     const std::string file = info.dli_fname;
     folder = file.substr(0, file.rfind('/'));
-    const bool loaded = dlopen((folder + "/libtorch_cuda.so").c_str(), RTLD_LAZY | RTLD_GLOBAL);
+    // Python has loaded it already, and keeps its symbols from other modules.
+    const std::string cuda = folder + "/libtorch_cuda.so";
+    const bool loaded = dlopen(cuda.c_str(), RTLD_LAZY | RTLD_NOLOAD) || dlopen(cuda.c_str(), RTLD_LAZY | RTLD_GLOBAL);
     cuda_error = loaded ? "" : dlerror();
 #endif
   }

@@ -12,6 +12,7 @@
 #include "bridge.h"
 
 #ifdef __linux__
+#include <pthread.h>
 #include <sys/mman.h>
 
 namespace {
@@ -24,6 +25,12 @@ struct Block {
 };
 
 struct Pool final : c10::Allocator {
+  // A child that was forked while another thread held the mutex would wait for ever.
+  Pool() {
+    constexpr auto unlock = [] { instance().mutex.unlock(); };
+    pthread_atfork([] { instance().mutex.lock(); }, unlock, unlock);
+  }
+
   c10::DataPtr allocate(size_t bytes) override {
     if (bytes < kSmallest) return c10::GetCPUAllocator()->allocate(bytes);
     void* data = reuse(bytes);
