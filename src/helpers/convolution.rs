@@ -24,6 +24,11 @@ impl Conv {
         Ok(Self { weight, bias, stride: 1, dilation: 1 })
     }
 
+    /// A convolution whose parameters something else owns.
+    pub fn borrowing(weight: &Tensor, bias: &Tensor) -> Self {
+        Self { weight: weight.shallow_clone(), bias: Some(bias.shallow_clone()), stride: 1, dilation: 1 }
+    }
+
     /// Random weights that keep the variance of the input.
     pub fn random(path: &nn::Path, shape @ [inputs, _, side]: [i64; 3], bias: bool) -> Result<Self> {
         Self::new(
@@ -42,6 +47,10 @@ impl Conv {
     #[cfg(feature = "networks")]
     pub fn with_dilation(self, dilation: i64) -> Self {
         Self { dilation, ..self }
+    }
+
+    pub fn parameters(&self) -> impl Iterator<Item = &Tensor> {
+        [&self.weight].into_iter().chain(&self.bias)
     }
 
     pub fn forward(&self, input: &Tensor) -> Result<Tensor> {
@@ -88,7 +97,6 @@ impl Conv {
 }
 
 /// The same values with the channels innermost, which convolutions run faster on and keep.
-#[cfg(feature = "networks")]
 pub fn channels_last(image: &Tensor) -> Result<Tensor> {
     Ok(image.f_permute([0, 2, 3, 1])?.f_contiguous()?.f_permute([0, 3, 1, 2])?)
 }

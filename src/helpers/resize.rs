@@ -3,6 +3,7 @@
 use super::cast::{Cast, at_least_single};
 use super::shape::extent;
 use super::taps;
+use crate::bridge::Manner;
 use crate::{Alignment, Result};
 use tch::{Device, Tensor};
 
@@ -45,9 +46,14 @@ pub fn nearest(image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
 
 /// The mean of the pixels that each target pixel overlaps.
 pub fn area(image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
+    let (full, exported) = (extent(image), Manner::Exported.is_on());
     // On MPS libtorch takes only sizes that divide.
-    if image.device() == Device::Mps && (0..2).any(|axis| extent(image)[axis] % size[axis] > 0) {
+    if (exported || image.device() == Device::Mps) && (0..2).any(|axis| full[axis] % size[axis] > 0) {
         return taps::area(image, size);
+    }
+    if exported {
+        let cell = [0, 1].map(|axis| full[axis] / size[axis]);
+        return Ok(image.f_avg_pool2d(cell, cell, [0; 2], false, true, None)?);
     }
     Ok(image.f_adaptive_avg_pool2d(size)?)
 }
