@@ -2,10 +2,11 @@
 
 use super::algebra::{pair, pairs};
 use crate::Result;
-use crate::bridge::minus_product;
+use crate::bridge::{is_portable, minus_product};
 use tch::Tensor;
 
 /// The elimination below launches about `side³ / 6` ops, so larger systems go to libtorch's solver.
+/// ONNX has none.
 const MAX_UNROLLED: usize = 8;
 
 pub enum Solver {
@@ -21,7 +22,7 @@ impl Solver {
     pub fn new(mut sigma: Vec<Tensor>, eps: &[Tensor], side: usize) -> Result<Self> {
         // Rounding can take a variance below zero, and a tiny eps must not be cancelled.
         let regularise = |variance: &Tensor, k: usize| variance.f_clamp_min(0)?.f_add(&eps[k % eps.len()]);
-        if side > MAX_UNROLLED {
+        if side > MAX_UNROLLED && !is_portable() {
             for k in 0..side {
                 sigma[pair(k, k)] = regularise(&sigma[pair(k, k)], k)?;
             }

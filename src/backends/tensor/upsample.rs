@@ -25,10 +25,11 @@ pub fn upsample_backward(task: &UpsampleTask, grad: &Tensor, needed: [bool; 2]) 
     let (guide, bad_guide) = clean(&task.plan.widen(task.guide)?)?;
     let i = features(&guide, mode)?;
 
-    // Where a slope is not finite, neither is its offset.
-    let offsets = maps[i.len()].f_detach()?;
-    let spoiled =
-        enlarge(task, &offsets.f_sub(&offsets)?)?.f_isnan()?.f_logical_or(&any_feature(bad_guide, mode)?)?;
+    // This is NaN where any of a channel's coefficients is not finite, and 0 elsewhere.
+    let count = i.len() as i64 + 1;
+    let probe = coefficients.f_detach()?.f_narrow(1, 0, count * channels)?.f_mul_scalar(0)?;
+    let probe = probe.f_unflatten(1, [count, channels])?.f_sum_dim_intlist(1, false, None)?;
+    let spoiled = enlarge(task, &probe)?.f_isnan()?.f_logical_or(&any_feature(bad_guide, mode)?)?;
     let mut grad = task.plan.widen(grad)?.f_masked_fill(&spoiled, 0)?;
     if task.weighted {
         grad = grad.f_div(&divisor(&enlarge(task, &maps[i.len() + 1].f_detach()?)?)?)?;
