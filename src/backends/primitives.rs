@@ -9,6 +9,7 @@ use crate::helpers::storage::Storage;
 use crate::options::Window;
 use crate::{Alignment, Mode, Result};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, PoisonError};
 use tch::{Kind, Tensor};
 
 /// The four operations that every layer is made of, and their backward passes.
@@ -69,7 +70,13 @@ impl Plan {
 
 /// Set by a forward pass that has seen only finite pixels, so that its backward pass need not look.
 #[derive(Default)]
-pub struct AllFinite(AtomicBool);
+pub struct AllFinite(AtomicBool, Mutex<Option<Flag>>);
+
+/// Memory on a device, to which a forward pass writes `token` if it makes a NaN.
+pub struct Flag {
+    pub memory: Tensor,
+    pub token: i64,
+}
 
 impl AllFinite {
     pub fn set(&self) {
@@ -78,6 +85,16 @@ impl AllFinite {
 
     pub fn is_set(&self) -> bool {
         self.0.load(Ordering::Relaxed)
+    }
+
+    /// Leaves the answer on the device, since the host must not wait for it.
+    pub fn defer_to(&self, flag: Flag) {
+        *self.1.lock().unwrap_or_else(PoisonError::into_inner) = Some(flag);
+    }
+
+    pub fn flag(&self) -> Option<Flag> {
+        let flag = self.1.lock().unwrap_or_else(PoisonError::into_inner);
+        flag.as_ref().map(|flag| Flag { memory: flag.memory.shallow_clone(), token: flag.token })
     }
 }
 

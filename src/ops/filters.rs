@@ -18,6 +18,11 @@ impl Call {
         self.fit(Product::Filtered, operands)
     }
 
+    /// [`Product::Coefficients`]
+    pub fn coefficients(&self, operands: Operands, averaged: bool) -> Result<Tensor> {
+        self.fit(Product::Coefficients { averaged }, operands)
+    }
+
     /// Fits at the resolution of `low`, and applies the fit to `guide`.
     pub fn fit_and_upsample(
         &self,
@@ -27,7 +32,7 @@ impl Call {
         alignment: Alignment,
         output: Storage,
     ) -> Result<Tensor> {
-        let coefficients = self.fit(Product::Coefficients { averaged }, low)?;
+        let coefficients = self.coefficients(low, averaged)?;
         self.upsample(&coefficients, low.weights.is_some(), guide, alignment, output)
     }
 
@@ -40,7 +45,7 @@ impl Call {
         alignment: Alignment,
         output: Storage,
     ) -> Result<Tensor> {
-        let node = UpsampleNode { node: self.node(self.fitter), alignment, weighted, output };
+        let node = UpsampleNode { node: self.node(self.upsampler), alignment, weighted, output };
         bridge::apply(node, &[coefficients, &to_batch_of(guide, coefficients)?])
     }
 
@@ -92,6 +97,10 @@ pub fn unfiltered(Operands { guide, input, eps, weights }: Operands) -> Result<T
 
 /// A copy of `output` whose graph gives `others` a gradient of zero, where they would get none.
 pub fn depending_on<'a>(output: &Tensor, others: impl IntoIterator<Item = &'a Tensor>) -> Result<Tensor> {
+    // An exported model has no gradients, and PyTorch's exporters get an empty sum wrong.
+    if bridge::Manner::Exported.is_on() {
+        return Ok(output.f_mul_scalar(1)?);
+    }
     let nothing = |other: &Tensor| other.f_unsqueeze(0)?.f_narrow(0, 0, 0)?.f_sum(output.kind());
     Ok(others.into_iter().try_fold(output.shallow_clone(), |output, other| output.f_add(&nothing(other)?))?)
 }

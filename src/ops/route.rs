@@ -34,8 +34,9 @@ pub struct Call {
     pub(super) plan: Plan,
     /// Runs box filters and shrinking.
     pub(super) kernels: Implementation,
-    /// Runs fits and upsampling, whose kernels are compiled for some numbers of features only.
+    /// Runs fits, which the CUDA kernels take for narrower guides only.
     pub(super) fitter: Implementation,
+    pub(super) upsampler: Implementation,
     differentiable: Implementation,
 }
 
@@ -53,28 +54,33 @@ impl Call {
 
         let (route, kernels, differentiable, covered): (_, Implementation, Implementation, _) =
             if free && cuda::is_usable(device) && cuda::covers_size(&sizes) {
-                (Route::Cuda, &Cuda, &AROUND_CUDA, flat && cuda::covers_features(features))
+                let weighted = operands.weights.is_some();
+                let fits = flat && cuda::covers_fit(features, weighted, window, [pixels[0], pixels[1]]);
+                (Route::Cuda, &Cuda, &AROUND_CUDA, [fits, cuda::covers_upsampling(features)])
             } else if free
                 && device == Device::Cpu
                 && !cuda::is_emulated(device)
                 && cpu::covers_window(window, pixels)
             {
-                (Route::Fused, &Cpu, &AROUND_CPU, cpu::covers_features(features))
+                (Route::Fused, &Cpu, &AROUND_CPU, [true; 2])
             } else {
-                (Route::Tensor, &TENSOR, &TENSOR, true)
+                (Route::Tensor, &TENSOR, &TENSOR, [true; 2])
             };
 
         let on_mps = device == Device::Mps && !bridge::is_meta(input);
         let any_double = [guide, input].iter().chain(images).any(|image| image.kind() == Kind::Double);
         let single = on_mps
+            || (bridge::Manner::Exported.is_on() && !any_double)
             || (precision == Precision::Single
                 && !any_double
                 && (route != Route::Fused || cpu::takes_single(operands.eps)));
+        let [fitter, upsampler] = covered.map(|covered| if covered { kernels } else { differentiable });
         Self {
-            route: if covered { route } else { Route::Hybrid },
+            route: if covered[0] { route } else { Route::Hybrid },
             plan: Plan { window, mode, working: if single { Kind::Float } else { Kind::Double } },
             kernels,
-            fitter: if covered { kernels } else { differentiable },
+            fitter,
+            upsampler,
             differentiable,
         }
     }

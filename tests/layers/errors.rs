@@ -64,7 +64,11 @@ fn a_caller_can_ask_for_the_route() {
     let (filter, none) = (GuidedFilter::new(2, 1e-2).unwrap().with_mode(Mode::Joint), Extras::new());
     assert_eq!(filter.route(&rgb, &five, none).unwrap(), fused_route());
     assert_eq!(filter.route(&rgb, &five, none.with_eps(&noise([1, 3, 1, 1], 4))).unwrap(), fused_route());
-    assert_eq!(filter.route(&five, &rgb, none).unwrap(), Route::Hybrid);
+    assert_eq!(filter.route(&five, &rgb, none).unwrap(), fused_route());
+    for (guide, extras) in [(&noise([1, 9, 9, 9], 5), none), (&five, none.with_weights(&plane))] {
+        let route = filter.route(guide, &rgb, extras).unwrap();
+        assert_eq!(route, if emulated() { Route::Hybrid } else { Route::Fused });
+    }
     assert_eq!(filter.route(&rgb, &five, none.with_weights(&plane)).unwrap(), fused_route());
     assert_eq!(filter.with_backend(Backend::Tensor).route(&rgb, &five, none).unwrap(), Route::Tensor);
     assert_eq!(FastGuidedFilter::new(1, 1e-2).unwrap().route(&rgb, &rgb, &rgb, none).unwrap(), fused_route());
