@@ -26,6 +26,12 @@ pub fn valid_eps(eps: f64) -> Result<f64> {
     if eps > 0.0 && eps.is_finite() { Ok(eps) } else { Err(Error::Eps(eps)) }
 }
 
+/// A count of channels, or another size that a layer is built with.
+pub fn sized(name: &'static str, value: usize, least: usize) -> Result<i64> {
+    let fits = (least..=1 << 16).contains(&value);
+    if fits { Ok(value as i64) } else { Err(Error::argument(name, value, format!("from {least} to 65536"))) }
+}
+
 /// The `with_*` methods for the options in a [`Request`].
 macro_rules! common_options {
     (radii) => {
