@@ -1,15 +1,15 @@
 //! The learned filter of Wu, Zheng, Zhang and Huang, "Fast End-to-End Trainable Guided Filter".
 
-use super::settings::defaults;
-use super::{Extras, check};
+use super::check;
+use super::coefficients::Coefficients;
+use super::settings::sized;
 use crate::bridge::minus_product;
 use crate::helpers::cast::{Cast, at_least_single};
 use crate::helpers::convolution::Conv;
 use crate::helpers::norm::{AdaptiveNorm, Statistics};
 use crate::helpers::resize::bilinear;
 use crate::helpers::shape::{extent, to_batch_of};
-use crate::helpers::storage::Storage;
-use crate::ops::{Call, Request, depending_on};
+use crate::ops::depending_on;
 use crate::{Alignment, Backend, Error, Mode, Result};
 use std::fmt;
 use tch::{Tensor, nn};
@@ -82,10 +82,6 @@ impl ConvGuidedFilterConfig {
     /// # Errors
     /// If a count or the radius is out of range.
     pub fn build(self, path: &nn::Path) -> Result<ConvGuidedFilter> {
-        let sized = |name, value: usize, least: usize| match value {
-            value if (least..=1 << 16).contains(&value) => Ok(value as i64),
-            _ => Err(Error::argument(name, value, format!("from {least} to 65536"))),
-        };
         let (channels, hidden) =
             (sized("channels", self.channels, 1)?, sized("hidden_channels", self.hidden_channels, 1)?);
         let (features, _) =
@@ -155,46 +151,17 @@ impl ConvGuidedFilter {
         if low_input.numel() == 0 {
             return depending_on(&bilinear(low_input, extent(guide), alignment)?, [low_guide, guide]);
         }
-        // The moments cancel, so they are formed in f32 at least, whatever the weights are.
-        let (kind, wide) = (self.window.weight.kind(), at_least_single(self.window.weight.kind()));
-        let (i, p) = (low_guide.cast(wide)?.f_expand_as(low_input)?, &low_input.cast(wide)?);
-        let means = self.means(&Tensor::f_stack(&[&i, p, &i.f_mul(p)?, &i.f_square()?], 0)?)?.f_unbind(0)?;
-        let (mean_i, mean_p) = (&means[0], &means[1]);
-        let (cov_ip, var_i) =
-            (minus_product(&means[2], mean_i, mean_p)?, minus_product(&means[3], mean_i, mean_i)?);
-
+        let kind = self.window.weight.kind();
+        let [mean_i, mean_p, cov_ip, var_i] =
+            learned_moments(&self.window.weight, self.config.radius, low_guide, low_input)?;
         let mut moments = vec![cov_ip.cast(kind)?, var_i.cast(kind)?];
-        moments.extend(features.map(|features| to_batch_of(&features.cast(kind)?, p)).transpose()?);
+        moments.extend(features.map(|features| to_batch_of(&features.cast(kind)?, &mean_p)).transpose()?);
         let hidden = |x: Tensor, (conv, norm): &(Conv, AdaptiveNorm)| -> Result<_> {
             Ok(norm.forward(&conv.forward(&x)?, train)?.f_relu()?)
         };
         let a = self.slopes.forward(&self.hidden.iter().try_fold(Tensor::f_cat(&moments, 1)?, hidden)?)?;
-        let b = minus_product(mean_p, &a, mean_i)?;
-
-        // There are no long sums here, so the tensor backend has no need of f64.
-        let request = Request { backend, precision: crate::Precision::Single, ..defaults([0; 3]) };
-        let call =
-            Call::new(request, Extras::new().operands(low_guide, low_input, 1.0), &extent(p), &[guide]);
-        call.upsample(&Tensor::f_cat(&[a, b], 1)?, false, guide, alignment, Storage::of(low_input))
-    }
-
-    /// The learned window's means of a stack of `[N, C, h, w]` tensors. A convolution would be shorter,
-    /// but CUDA runs those in TF32 or f16, which leaves nothing of a small variance.
-    fn means(&self, stack: &Tensor) -> Result<Tensor> {
-        let weights =
-            self.window.weight.cast(stack.kind())?.f_flatten(1, 3)?.f_unsqueeze(2)?.f_split(1, 1)?;
-        let sums = |planes: &Tensor| -> Result<Tensor> {
-            let [height, width] = [3, 4].map(|dim| planes.size()[dim]);
-            let [down, across] = [height, width].map(|len| len.min(self.config.radius as i64));
-            let padded = planes.f_constant_pad_nd([across, across, down, down])?;
-            let tap = |index: i64| {
-                padded.f_narrow(3, index / 3 * down, height)?.f_narrow(4, index % 3 * across, width)
-            };
-            Ok((1..9).try_fold(tap(0)?.f_mul(&weights[0])?, |sum, index| {
-                sum.f_addcmul(&tap(index)?, &weights[index as usize])
-            })?)
-        };
-        Ok(sums(stack)?.f_div(&sums(&stack.f_narrow(0, 0, 1)?.f_narrow(1, 0, 1)?.f_ones_like()?)?)?)
+        let b = minus_product(&mean_p, &a, &mean_i)?;
+        Coefficients { a, b }.apply(guide, alignment, backend, low_input)
     }
 
     fn check(
@@ -221,6 +188,42 @@ impl ConvGuidedFilter {
             None => Ok(()),
         }
     }
+}
+
+/// `mean(I)`, `mean(p)`, `cov(I, p)` and `var(I)` under a `[C, 1, 3, 3]` window that is dilated by `radius`.
+pub fn learned_moments(
+    window: &Tensor,
+    radius: usize,
+    guide: &Tensor,
+    input: &Tensor,
+) -> Result<[Tensor; 4]> {
+    // The moments cancel, so they are formed in f32 at least, whatever the weights are.
+    let wide = at_least_single(window.kind());
+    let (i, p) = (guide.cast(wide)?.f_expand_as(input)?, input.cast(wide)?);
+    let means = means(window, radius, &Tensor::f_stack(&[&i, &p, &i.f_mul(&p)?, &i.f_square()?], 0)?)?;
+    let means = means.f_unbind(0)?;
+    let [mean_i, mean_p] = [0, 1].map(|index| means[index].shallow_clone());
+    let (cov_ip, var_i) =
+        (minus_product(&means[2], &mean_i, &mean_p)?, minus_product(&means[3], &mean_i, &mean_i)?);
+    Ok([mean_i, mean_p, cov_ip, var_i])
+}
+
+/// The learned window's means of a stack of `[N, C, h, w]` tensors. A convolution would be shorter,
+/// but CUDA runs those in TF32 or f16, which leaves nothing of a small variance.
+fn means(window: &Tensor, radius: usize, stack: &Tensor) -> Result<Tensor> {
+    let weights = window.cast(stack.kind())?.f_flatten(1, 3)?.f_unsqueeze(2)?.f_split(1, 1)?;
+    let sums = |planes: &Tensor| -> Result<Tensor> {
+        let [height, width] = [3, 4].map(|dim| planes.size()[dim]);
+        let [down, across] = [height, width].map(|len| len.min(radius as i64));
+        let padded = planes.f_constant_pad_nd([across, across, down, down])?;
+        let tap =
+            |index: i64| padded.f_narrow(3, index / 3 * down, height)?.f_narrow(4, index % 3 * across, width);
+        Ok((1..9).try_fold(tap(0)?.f_mul(&weights[0])?, |sum, index| {
+            sum.f_addcmul(&tap(index)?, &weights[index as usize])
+        })?)
+    };
+    let one_sample = stack.f_narrow(0, 0, 1)?.f_slice(1, 0, 1, 1)?;
+    Ok(sums(stack)?.f_div(&sums(&one_sample.f_ones_like()?)?)?)
 }
 
 impl fmt::Display for ConvGuidedFilter {
