@@ -23,6 +23,8 @@ mod ops;
 mod options;
 
 #[doc(hidden)]
+pub mod binding;
+#[doc(hidden)]
 pub mod diagnostics;
 pub mod imaging;
 #[cfg(feature = "io")]
@@ -41,7 +43,8 @@ pub use error::{Error, Result};
 pub use helpers::norm::Statistics;
 pub use layers::{
     BoxFilter, ConvGuidedFilter, ConvGuidedFilterConfig, Extras, FastGuidedFilter, GuidedFilter,
-    GuidedFilter3d, LearnedEps, SelfGuided, box_mean, box_sum,
+    GuidedFilter3d, GuidedUpsampler, GuidedUpsamplerConfig, LearnedEps, SelfGuided, apply_coefficients,
+    box_mean, box_sum,
 };
 pub use options::{Alignment, Backend, Border, Mode, Precision, Route};
 /// The `tch` that this crate is built on.

@@ -45,15 +45,19 @@ impl<L> LearnedEps<L> {
     /// # Errors
     /// If libtorch fails.
     pub fn eps(&self) -> Result<Tensor> {
-        let log_eps = self.log_eps.cast(at_least_single(self.log_eps.kind()))?;
-        // Within these bounds `exp` gives neither zero nor infinity in f32.
-        Ok(log_eps.f_clamp(-80, 80)?.f_exp()?.f_view([1, -1, 1, 1])?)
+        eps_from_log(&self.log_eps)
     }
 
     /// The layer whose eps is replaced.
     pub fn layer(&self) -> &L {
         &self.layer
     }
+}
+
+/// The eps of each channel, as `[1, channels, 1, 1]`.
+pub(super) fn eps_from_log(log_eps: &Tensor) -> Result<Tensor> {
+    // Within these bounds `exp` gives neither zero nor infinity in f32.
+    Ok(log_eps.cast(at_least_single(log_eps.kind()))?.f_clamp(-80, 80)?.f_exp()?.f_view([1, -1, 1, 1])?)
 }
 
 /// The eps in the inner layer is the one that training starts from.

@@ -2,6 +2,7 @@
 
 mod box_filter;
 pub(crate) mod check;
+mod coefficients;
 mod conv;
 mod extras;
 mod fast;
@@ -9,14 +10,20 @@ mod guided;
 mod guided3d;
 mod learned;
 mod settings;
+mod upsampler;
 
 pub use box_filter::{BoxFilter, box_mean, box_sum};
+pub(crate) use coefficients::Coefficients;
+pub use coefficients::apply_coefficients;
+pub(crate) use conv::learned_moments;
 pub use conv::{ConvGuidedFilter, ConvGuidedFilterConfig};
 pub use extras::Extras;
 pub use fast::FastGuidedFilter;
 pub use guided::{GuidedFilter, SelfGuided};
 pub use guided3d::GuidedFilter3d;
 pub use learned::LearnedEps;
+pub(crate) use settings::valid_eps;
+pub use upsampler::{GuidedUpsampler, GuidedUpsamplerConfig};
 
 #[cfg(test)]
 mod tests {

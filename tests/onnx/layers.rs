@@ -81,6 +81,25 @@ fn boxes_video_and_upsampling() {
 }
 
 #[test]
+fn the_guided_upsampler_and_given_coefficients() {
+    let image = photographs(3, [64, 90]);
+    for (guides, size) in [(8, [8, 10]), (9, [13, 23])] {
+        let (store, coarse) =
+            (nn::VarStore::new(Device::Cpu), resized(&image.narrow(1, 0, 2).square(), size));
+        let layer = GuidedUpsamplerConfig::new(2).with_guide_channels(guides).build(&store.root()).unwrap();
+        let _ = store.variables()["smoothing"].detach().fill_(0.4);
+        let _ = coarse.get(1).get(0).get(3).get(4).fill_(f64::NAN);
+        check(&layer.to_string(), Some(&store), &[&image, &coarse], |x| layer.forward(&x[0], &x[1]));
+    }
+    let b = resized(&image, [9, 12]);
+    for a in [b.flip([1]), Tensor::stack(&[b.square(), b.flip([2]), b.flip([3])], 2)] {
+        check("apply_coefficients", None, &[&a, &b, &image], |x| {
+            apply_coefficients(&x[0], &x[1], &x[2], Alignment::HalfPixel)
+        });
+    }
+}
+
+#[test]
 fn a_shared_guide_stays_one_image() {
     let (folder, images) = (tempfile::tempdir().unwrap(), photographs(3, [20, 30]));
     let (path, guide, filter) =
