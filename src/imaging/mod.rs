@@ -1,6 +1,6 @@
 //! The filter's classic applications, on batches of `[N, C, H, W]` images in [0, 1].
 //!
-//! All run on any device, and all are differentiable. Radii follow the image's size.
+//! All run on any device, and all but [`upsample_labels`] are differentiable. Radii follow the image's size.
 //!
 //! ```
 //! use tch::Tensor;
@@ -21,6 +21,7 @@ pub(crate) mod depth;
 mod filtering;
 mod foreground;
 mod holes;
+mod labels;
 pub(crate) mod steps;
 mod surfaces;
 mod tonemap;
@@ -34,6 +35,7 @@ pub use depth::{DepthOptions, upsample_depth_classic};
 pub use filtering::{denoise, enhance, feather, smooth};
 pub use foreground::estimate_foreground;
 pub use holes::fill_holes;
+pub use labels::upsample_labels;
 pub use tonemap::tonemap;
 pub use tuning::Tuning;
 pub use upsample::{upsample, upsample_depth};

@@ -3,8 +3,8 @@
 use crate::helpers::cast::Cast;
 use crate::helpers::finite;
 use crate::helpers::shape::{convert_pair, extent};
-use crate::layers::check;
-use crate::{Extras, GuidedFilter, Mode, Result};
+use crate::layers::{check, valid_eps};
+use crate::{Error, Extras, GuidedFilter, Mode, Result};
 use tch::Tensor;
 
 /// Overrides for the filter inside an application. What is not set takes that application's default.
@@ -53,6 +53,18 @@ impl Tuning {
     #[must_use]
     pub fn with_holes(self, holes: bool) -> Self {
         Self { holes, ..self }
+    }
+
+    /// eps, for an application whose filter is otherwise fixed.
+    pub(super) fn only_eps(self, eps: f64) -> Result<f64> {
+        if self.radius.is_some()
+            || self.subsample.is_some_and(|factor| factor != 1)
+            || self.mode == Some(Mode::PerChannel)
+        {
+            let needed = "left out for a map of classes, where only eps applies";
+            return Err(Error::argument("a radius, a subsampling factor or a mode", "given", needed));
+        }
+        valid_eps(self.eps.unwrap_or(eps))
     }
 
     /// The filter for `image`, by default with a radius of its short side over `divisor`.

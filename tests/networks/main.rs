@@ -4,12 +4,16 @@
 mod common;
 #[path = "../common/oracle.rs"]
 mod oracle;
+#[path = "../common/segmentation.rs"]
+mod segmentation;
 
 mod applications;
 mod export;
 mod files;
+mod labels;
 mod learned;
 mod pretrained;
+mod upsampler;
 
 use tch::{Kind, Tensor, nn};
 use tch_guided_filter::networks::{Architecture, Model, Network, Variant};
