@@ -3,7 +3,7 @@
 use super::faults::{Fallible, Limit, damaged, unsupported};
 use super::format::unreadable_kind;
 use super::samples::unsigned;
-use super::{Format, Picture, Samples, exr, integrity, npy, pfm, tiff};
+use super::{Format, Picture, Samples, exr, indexed, integrity, npy, pfm, tiff};
 use image::codecs::{bmp, gif, hdr, jpeg, png, pnm, webp};
 use image::{AnimationDecoder, DynamicImage, ImageDecoder, ImageError};
 use std::fs::File;
@@ -25,15 +25,20 @@ pub fn read(path: &Path, max_megapixels: f64) -> Fallible<Picture> {
         Format::Tiff => tiff::read(path, limit)?,
         Format::Exr => exr::read(path, limit)?,
         Format::Pnm => read_pnm(open()?, limit)?,
-        Format::Bmp => decode(bmp::BmpDecoder::new(open()?).map_err(explain)?, limit)?,
+        Format::Bmp => {
+            let picture = decode(bmp::BmpDecoder::new(open()?).map_err(explain)?, limit)?;
+            Picture { indexed: indexed::read_bmp(open()?)?, ..picture }
+        }
         Format::Jpeg => {
             integrity::check_jpeg(&std::fs::read(path)?)?;
             decode(jpeg::JpegDecoder::new(open()?).map_err(explain)?, limit)?
         }
         Format::Png => {
-            let decoder = png::PngDecoder::new(open()?).map_err(explain)?;
+            let mut decoder = png::PngDecoder::new(open()?).map_err(explain)?;
             is_animated = decoder.is_apng().map_err(explain)?;
-            decode(decoder, limit)?
+            let orientation = decoder.orientation().map_err(explain)?;
+            let picture = decode(decoder, limit)?;
+            Picture { indexed: indexed::read_png(open()?, orientation)?, ..picture }
         }
         Format::WebP => {
             integrity::check_webp(&std::fs::read(path)?)?;
@@ -46,7 +51,7 @@ pub fn read(path: &Path, max_megapixels: f64) -> Fallible<Picture> {
             is_animated = gif::GifDecoder::new(open()?).map_err(explain)?.into_frames().nth(1).is_some();
             // The decoder gives every GIF an alpha channel.
             picture.alpha.take_if(|alpha| alpha.f_min().is_ok_and(|least| least.double_value(&[]) == 1.0));
-            picture
+            Picture { indexed: indexed::read_gif(open()?)?, ..picture }
         }
         Format::Hdr => {
             // The first line names the program, and the decoder knows only one.

@@ -3,7 +3,7 @@
 use super::faults::Fallible;
 use super::interleave::{Layout, interleave, refuse_nan};
 use super::tiff::exif;
-use super::{Format, Picture, npy, pfm, tiff};
+use super::{Format, Picture, indexed, npy, pfm, tiff};
 use image::codecs::{
     bmp::BmpEncoder, hdr::HdrEncoder, jpeg::JpegEncoder, openexr::OpenExrEncoder, png::PngEncoder,
     webp::WebPEncoder,
@@ -90,6 +90,18 @@ fn write_image(
         profile: picture.profile_for(if planes.len() < 3 { 1 } else { 3 }).map(<[u8]>::to_vec),
         exif: picture.metadata.exif.as_ref().map(|block| exif::updated(block, picture.extent())),
     };
+    let palette = picture.metadata.palette.as_ref().filter(|_| colours == Colour::L8);
+    match (format, palette) {
+        (Format::Png, Some(palette)) => {
+            let profile = picture.profile_for(3);
+            indexed::write_png(&image.bytes, image.size, palette, [profile, image.exif.as_deref()], file)
+        }
+        (Format::Bmp, Some(palette)) => indexed::write_bmp(&image.bytes, image.size, palette, file),
+        _ => write_direct(image, format, file),
+    }
+}
+
+fn write_direct(image: Encoded, format: Format, file: &mut (impl Write + Seek)) -> Fallible<()> {
     match format {
         Format::Png => image.write(PngEncoder::new(file)),
         Format::Jpeg if image.exif.as_ref().is_some_and(|block| block.len() > usize::from(u16::MAX) - 8) => {

@@ -1,5 +1,6 @@
 //! The file formats, by name and by content.
 
+use super::Samples;
 use crate::{Error, Result};
 use image::ImageFormat;
 use std::io::Read;
@@ -103,6 +104,10 @@ impl Format {
     /// Whether the format's colours are linear light, and not sRGB.
     pub fn is_linear(self) -> bool {
         matches!(self, Self::Exr | Self::Hdr)
+    }
+
+    pub(super) fn holds_palette(self, indices: Samples) -> bool {
+        self == Self::Tiff || (matches!(self, Self::Png | Self::Bmp) && indices == Samples::U8)
     }
 
     pub(super) fn holds_nan(self) -> bool {

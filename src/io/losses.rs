@@ -18,6 +18,7 @@ impl Picture {
             (self.varying_alpha()?.is_some() && !format.holds_alpha(), "alpha"),
             (metadata.exif.is_some() && !is_tagged, "EXIF"),
             (self.profile.is_some() && !is_tagged, "a colour profile"),
+            (metadata.palette.is_some() && !format.holds_palette(self.samples), "a palette"),
             (is_placed && format != Format::Tiff, "georeferencing"),
             (metadata.nodata.is_some() && format != Format::Tiff && !format.holds_nan(), "a nodata value"),
             (

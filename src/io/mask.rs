@@ -1,6 +1,6 @@
 //! Pictures as masks, however they were drawn.
 
-use super::Picture;
+use super::{Picture, Samples};
 use crate::imaging::colour::{LUMA, luminance};
 use crate::{Error, Result};
 use tch::{Kind, Tensor};
@@ -40,6 +40,31 @@ impl Picture {
                 "the mask",
                 "in several colours, none of them dark",
                 "white on black, in two colours, or an alpha channel",
+            )),
+        }
+    }
+
+    /// The picture as a network's raw logits, turned into opacities. One channel is the foreground's
+    /// logit. Two are the background's and the foreground's.
+    ///
+    /// # Errors
+    /// If it holds integers, or more channels.
+    pub fn logits_to_mask(&self) -> Result<Tensor> {
+        if self.samples != Samples::Float {
+            return Err(Error::argument(
+                "the file of logits",
+                "of integers",
+                "of floats, such as .npy, .pfm or .tiff",
+            ));
+        }
+        let logits = self.shallow_clone().alpha_as_data()?.pixels;
+        match &logits.f_split(1, 1)?[..] {
+            [foreground] => Ok(foreground.f_sigmoid()?),
+            [background, foreground] => Ok(foreground.f_sub(background)?.f_sigmoid()?),
+            _ => Err(Error::shape(
+                "the map of logits",
+                &logits,
+                "one channel, or two for background and foreground",
             )),
         }
     }

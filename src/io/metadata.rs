@@ -1,5 +1,6 @@
 //! What a file says about its pixels.
 
+use super::palette::Palette;
 use super::tiff::{Details, geo};
 
 /// What a file said about its pixels, besides the colour profile. It is written back where the
@@ -19,6 +20,8 @@ pub struct Metadata {
     pub(super) premultiplied: bool,
     /// Whether such a file had colour where its alpha is 0, which adds light to what lies behind.
     pub(super) glows: bool,
+    /// Set if the pixels are indices into this.
+    pub(super) palette: Option<Palette>,
     pub(super) tiff: Option<Details>,
 }
 

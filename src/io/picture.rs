@@ -1,5 +1,6 @@
 //! An image in memory, with what its file said about it.
 
+use super::palette::Indexed;
 use super::tiff::Number;
 use super::{Metadata, Samples};
 use crate::Result;
@@ -32,12 +33,14 @@ pub struct Picture {
     pub profile: Option<Vec<u8>>,
     /// The rest of what the file said.
     pub metadata: Metadata,
+    /// What the pixels were looked up from, in a file with a palette.
+    pub(super) indexed: Option<Indexed>,
 }
 
 impl Picture {
     /// A picture with no alpha, profile or metadata.
     pub fn new(pixels: Tensor, samples: Samples) -> Self {
-        Self { pixels, alpha: None, samples, profile: None, metadata: Metadata::default() }
+        Self { pixels, alpha: None, samples, profile: None, metadata: Metadata::default(), indexed: None }
     }
 
     /// Other pixels of the same view, with all that this picture came with. If their size differs,
@@ -51,6 +54,7 @@ impl Picture {
             samples: self.samples,
             profile: self.profile.clone(),
             metadata: self.metadata.clone(),
+            indexed: None,
         }
     }
 
@@ -94,7 +98,10 @@ impl Picture {
     /// A picture that shares this one's tensors.
     #[must_use]
     pub fn shallow_clone(&self) -> Self {
-        self.with_pixels(self.pixels.shallow_clone())
+        Self {
+            indexed: self.indexed.as_ref().map(Indexed::shallow_clone),
+            ..self.with_pixels(self.pixels.shallow_clone())
+        }
     }
 
     /// The height and width.

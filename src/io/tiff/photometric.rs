@@ -1,8 +1,9 @@
 //! From a TIFF file's samples to grey or RGB.
 
-use super::directory::Directory;
+use super::directory::{Directory, Field};
 use crate::io::Samples;
 use crate::io::faults::{Fallible, damaged, unsupported};
+use crate::io::palette::Palette;
 use tch::{Kind, Tensor};
 
 pub const TAG: u16 = 262;
@@ -68,17 +69,39 @@ impl Photometric {
     }
 }
 
-fn look_up(indices: &Tensor, tags: &Directory) -> Fallible<(Tensor, Samples)> {
-    let (map, indices) = (tags.numbers(COLOUR_MAP), indices.f_round()?.f_to_kind(Kind::Int64)?);
-    if !map.len().is_multiple_of(3) || indices.f_max()?.f_int64_value(&[])? >= map.len() as i64 / 3 {
+/// The colours of a palette file, with 16 bits.
+pub fn palette(tags: &Directory) -> Fallible<Palette> {
+    let map = tags.numbers(COLOUR_MAP);
+    if !map.len().is_multiple_of(3) {
         return Err(damaged("its palette is too short"));
     }
     // The entries have 16 bits, and writers widen 8 bits in three ways.
     let widening = [1.0, 256.0, 257.0]
         .into_iter()
         .find(|factor| map.iter().all(|entry| entry % factor == 0.0 && entry / factor < 256.0));
-    let (white, samples) = widening.map_or((65535.0, Samples::U16), |factor| (255.0 * factor, Samples::U8));
-    let table = Tensor::f_from_slice(&map)?.f_div_scalar(white)?.f_to_kind(Kind::Float)?.f_view([3, -1])?;
+    let level = |at: usize| widening.map_or(map[at], |factor| map[at] / factor * 257.0) as u16;
+    let count = map.len() / 3;
+    let colours = (0..count).map(|index| [0, 1, 2].map(|channel| level(channel * count + index))).collect();
+    Ok(Palette { colours, ..Palette::default() })
+}
+
+/// The tag that holds `palette`, with an entry for every index of so many `bits`.
+pub fn colour_map(palette: &Palette, bits: u16) -> Field {
+    let level =
+        |channel: usize, index| palette.colours.get(index).map_or(0, |colour: &[u16; 3]| colour[channel]);
+    let levels = (0..3).flat_map(|channel| (0..1 << bits).map(move |index| level(channel, index)));
+    Field::shorts(&levels.collect::<Vec<_>>())
+}
+
+fn look_up(indices: &Tensor, tags: &Directory) -> Fallible<(Tensor, Samples)> {
+    let (colours, indices) = (palette(tags)?.colours, indices.f_round()?.f_to_kind(Kind::Int64)?);
+    if indices.f_max()?.f_int64_value(&[])? >= colours.len() as i64 {
+        return Err(damaged("its palette is too short"));
+    }
+    let levels = colours.as_flattened();
+    let samples = if levels.iter().all(|level| level % 257 == 0) { Samples::U8 } else { Samples::U16 };
+    let table: Vec<_> = levels.iter().map(|&level| (f64::from(level) / 65535.0) as f32).collect();
+    let table = Tensor::f_from_slice(&table)?.f_view([-1, 3])?.f_t_copy()?;
     let colours = table.f_index_select(1, &indices.f_flatten(0, -1)?)?;
     Ok((colours.f_view([1, 3, indices.size()[2], indices.size()[3]])?, samples))
 }

@@ -7,6 +7,7 @@ use super::directory::{Directory, Reader};
 use super::photometric::{self, Photometric};
 use super::{Details, Number, exif, geo};
 use crate::io::faults::{Fallible, Limit, damaged, unsupported};
+use crate::io::palette::Indexed;
 use crate::io::samples::unsigned;
 use crate::io::{Picture, Samples};
 use std::fs::File;
@@ -54,7 +55,11 @@ pub fn read(path: &Path, limit: Limit) -> Fallible<Picture> {
     };
     // Map coordinates refer to the raster as it is stored.
     let orientation = tags.number(exif::ORIENTATION).filter(|_| !geo::is_placed(&tags));
-    let mut picture = interpret(&upright(stored, orientation)?, samples, photometric, &tags)?;
+    let stored = upright(stored, orientation)?;
+    let mut picture = interpret(&stored, samples, photometric, &tags)?;
+    if photometric == Photometric::Palette && bands == 1 {
+        picture.indexed = Some(Indexed { indices: stored, palette: photometric::palette(&tags)?, nodata });
+    }
 
     let is_plain = matches!(photometric, Photometric::Grey | Photometric::Rgb) && bits >= 8;
     if picture.samples.full_scale() < 255.0 && bits < 8 {

@@ -1,6 +1,7 @@
 //! Writing TIFF, with any number of bands of any kind of number.
 
 use super::directory::{Directory, Field, align};
+use super::photometric::{Photometric, colour_map};
 use super::{Number, exif, geo};
 use crate::io::faults::Fallible;
 use crate::io::interleave::{Layout, interleave};
@@ -44,6 +45,13 @@ pub fn write(picture: &Picture, planes: &[Tensor], file: impl Write + Seek) -> F
     ];
     let present = fields.into_iter().filter(|(_, field)| !field.bytes.is_empty());
     tags.fields.extend(present.map(|(tag, field)| (tag.to_u16(), field)));
+    if let Some(palette) =
+        picture.metadata.palette.as_ref().filter(|_| bands == 1 && number == Number::Unsigned && bits <= 16)
+    {
+        tags.fields
+            .insert(Tag::PhotometricInterpretation.to_u16(), Field::shorts(&[Photometric::Palette as u16]));
+        tags.fields.insert(Tag::ColorMap.to_u16(), colour_map(palette, bits));
+    }
     tags.fields.extend(nodata.map(|value| {
         let text = if value.abs() < 1e15 { value.to_string() } else { format!("{value:e}") };
         (geo::NODATA, Field::from_text(&text.to_lowercase()))
