@@ -8,6 +8,7 @@ mod batches;
 mod commands;
 mod depth;
 mod formats;
+mod labels;
 mod metadata;
 mod ranks;
 mod saved;

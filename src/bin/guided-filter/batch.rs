@@ -34,6 +34,11 @@ pub trait Stages: Sync {
     fn finish(&self, _: &Job, mut results: Vec<Tensor>, sources: &[Source]) -> Result<Vec<Picture>> {
         Ok(vec![sources[0].picture.with_pixels(results.remove(0))])
     }
+
+    /// Whether the outputs are made nodata where the input is.
+    fn marks_nodata(&self) -> bool {
+        true
+    }
 }
 
 /// The default stages.
@@ -95,7 +100,11 @@ pub fn run<F: Fn(&Inputs) -> Result<Vec<Tensor>>>(
                     stages.finish(job, results, &sources).with_context(|| job.input.display().to_string());
                 tally.record(pictures.and_then(|pictures| {
                     pictures.into_iter().zip(&job.outputs).try_for_each(|(picture, path)| {
-                        request.files.write(picture, sources[0].missing.as_ref(), path)
+                        request.files.write(
+                            picture,
+                            sources[0].missing.as_ref().filter(|_| stages.marks_nodata()),
+                            path,
+                        )
                     })
                 }));
             }

@@ -1,6 +1,7 @@
 //! The `feather` command.
 
 use crate::batch::{self, Stages};
+use crate::console::note;
 use crate::flags::Shared;
 use crate::inputs::Inputs;
 use crate::outputs::{Job, Request};
@@ -23,6 +24,9 @@ pub struct Feather {
     /// Also save the foreground with the matte as its alpha, to this file or folder
     #[arg(long, value_name = "FILE")]
     cutout: Option<PathBuf>,
+    /// The mask holds a network's raw logits: the foreground's, or the background's and the foreground's
+    #[arg(long)]
+    logits: bool,
     #[command(flatten)]
     shared: Shared,
 }
@@ -56,10 +60,8 @@ impl Stages for Feather {
         }
         let (mask, photo) = (&sources[0], &sources[1]);
         require_enlargeable(&mask.picture.pixels, photo)?;
-        // Where a mask has no data, it selects nothing.
-        let known = mask.missing.as_ref().map(|missing| mask.picture.pixels.f_masked_fill(missing, 0));
-        let known = known.transpose()?.map(|pixels| mask.picture.with_pixels(pixels));
-        Ok(Inputs::new(known.as_ref().unwrap_or(&mask.picture).to_mask()?, Some(photo.filled()?)))
+        let opacities = if self.logits { from_logits(mask) } else { from_drawing(mask) }?;
+        Ok(Inputs::new(opacities, Some(photo.filled()?)))
     }
 
     fn finish(&self, _: &Job, results: Vec<Tensor>, sources: &[Source]) -> Result<Vec<Picture>> {
@@ -82,4 +84,26 @@ impl Stages for Feather {
         }
         Ok(pictures)
     }
+}
+
+/// Where a mask has no data, it selects nothing.
+fn from_logits(Source { picture, missing, .. }: &Source) -> Result<Tensor> {
+    let opacities = picture.logits_to_mask()?;
+    let Some(missing) = missing else { return Ok(opacities) };
+    Ok(opacities.f_masked_fill(&missing.f_any_dim(1, true)?, 0)?)
+}
+
+/// As [`from_logits`].
+fn from_drawing(Source { picture, missing, .. }: &Source) -> Result<Tensor> {
+    /// Resizing a mask makes it overshoot by less than this.
+    const OVERSHOOT: f64 = 0.3;
+    let known = missing.as_ref().map(|missing| picture.pixels.f_masked_fill(missing, 0));
+    let known = known.transpose()?.map(|pixels| picture.with_pixels(pixels));
+    let opacities = known.as_ref().unwrap_or(picture).to_mask()?;
+    if opacities.f_sub_scalar(0.5)?.f_abs()?.f_gt(0.5 + OVERSHOOT)?.f_any()?.f_int64_value(&[])? == 1 {
+        note(
+            "the mask has values far outside 0 to 1, so the matte is clamped; if they are logits, give --logits",
+        );
+    }
+    Ok(opacities)
 }

@@ -1,6 +1,7 @@
 //! The `upsample` command.
 
 use crate::batch::{self, Stages};
+use crate::console::note;
 use crate::flags::Shared;
 use crate::inputs::Inputs;
 use crate::models::load_model;
@@ -18,7 +19,7 @@ use tch_guided_filter::networks::{Model, Pretrained};
 
 #[derive(Args)]
 pub struct Upsample {
-    /// The small depth map, mask or image, or a folder of them
+    /// The small depth map, class map, mask or image, or a folder of them
     low: PathBuf,
     /// The full-size photograph of the same view, or a folder of them paired by name
     #[arg(long)]
@@ -41,8 +42,8 @@ pub struct Upsample {
     /// Use the plain filter, which also takes masks and colour
     #[arg(long)]
     classic: bool,
-    /// What --classic is given [default: depth if it is one 16-bit channel or a depth flag is given, else an image]
-    #[arg(long, value_enum, requires = "classic")]
+    /// What the input holds [default: depth; with --classic an image, unless it is one 16-bit channel or a depth flag is given]
+    #[arg(long, value_enum)]
     content: Option<Content>,
     #[command(flatten)]
     shared: Shared,
@@ -54,6 +55,8 @@ enum Content {
     Depth,
     /// Zeros are black, and pixels are scaled to [0, 1]
     Image,
+    /// Class numbers, a palette's indices or one colour for each class; the output holds no other value
+    Labels,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -67,13 +70,21 @@ enum ZeroName {
 impl Upsample {
     pub fn run(self) -> Result<()> {
         let device = self.shared.hardware.start()?;
-        if !self.classic
+        if self.uses_model()
             && self.shared.filter.tuning() != Tuning::new().with_mode(Mode::Joint).with_subsample(1)
         {
             bail!("--radius, --eps, --subsample and --mode need --classic; a model has learned its own");
         }
-        if self.content == Some(Content::Image) && self.has_depth_flags() {
-            bail!("--confidence, --zero and --sharp-edges are for depth; leave out --content image");
+        if let Some(name) = self.other_content() {
+            if self.has_depth_flags() {
+                bail!("--confidence, --zero and --sharp-edges are for depth; leave out --content {name}");
+            }
+            if self.model.is_some() {
+                bail!("--model is for depth; leave it out, or leave out --content {name}");
+            }
+        }
+        if self.has_labels() && self.shared.files.bits.is_some() {
+            bail!("--bits would change the class numbers; leave it out");
         }
         let companions: Vec<&Path> = [&*self.guide].into_iter().chain(self.confidence.as_deref()).collect();
         let request = Request {
@@ -85,7 +96,7 @@ impl Upsample {
         batch::run(request, device, command, || {
             let model = match &self.model {
                 Some(path) => Some(load_model(path, self.part.as_deref(), device)?),
-                None => (!self.classic).then(|| Pretrained::DepthSensor.load(device)).transpose()?,
+                None => self.uses_model().then(|| Pretrained::DepthSensor.load(device)).transpose()?,
             };
             if model.as_ref().is_some_and(|model| model.operator().is_ok()) {
                 bail!(
@@ -98,6 +109,9 @@ impl Upsample {
 
     fn compute(&self, model: Option<&Model>, x: &Inputs) -> Result<Vec<Tensor>> {
         let (photo, tuning) = (x.guide()?, self.shared.filter.tuning());
+        if self.has_labels() {
+            return Ok(vec![imaging::upsample_labels(&x.image, photo, tuning)?]);
+        }
         if !x.is_depth {
             let enlarge = |image| Ok(imaging::upsample(&imaging::fill_holes(image, photo)?, photo, tuning)?);
             return [&x.image].into_iter().chain(&x.alpha).map(enlarge).collect();
@@ -108,6 +122,23 @@ impl Upsample {
             Some(model) => model.upsample_depth(&x.image, photo, options)?,
             None => imaging::upsample_depth_classic(&x.image, photo, tuning, options)?,
         }])
+    }
+
+    /// What --content says, if that is not depth.
+    fn other_content(&self) -> Option<&str> {
+        match self.content? {
+            Content::Depth => None,
+            Content::Image => Some("image"),
+            Content::Labels => Some("labels"),
+        }
+    }
+
+    fn has_labels(&self) -> bool {
+        self.content == Some(Content::Labels)
+    }
+
+    fn uses_model(&self) -> bool {
+        !self.classic && self.other_content().is_none()
     }
 
     fn has_depth_flags(&self) -> bool {
@@ -133,8 +164,19 @@ impl Upsample {
 impl Stages for Upsample {
     fn prepare(&self, job: &Job, sources: &[Source]) -> Result<Inputs> {
         let low = &sources[0].picture;
-        let photo = Some(if self.classic { sources[1].filled() } else { sources[1].photograph() }?);
+        let photo = Some(if self.uses_model() { sources[1].photograph() } else { sources[1].filled() }?);
         require_enlargeable(&low.pixels, &sources[1])?;
+        if self.has_labels() {
+            let labels = low.to_labels()?;
+            // A format that cannot hold them is refused before the work.
+            low.with_labels(&labels, Format::of_name(&job.outputs[0])?)?;
+            return Ok(Inputs::new(labels, photo));
+        }
+        if self.content.is_none() && low.has_palette() {
+            note(
+                "the input has a palette; if it is a map of classes, give --content labels, or they are blended",
+            );
+        }
         if !self.is_depth(low) {
             let alpha = low.alpha.as_ref().map(Tensor::shallow_clone);
             return Ok(Inputs { alpha, ..Inputs::new(sources[0].filled()?, photo) });
@@ -143,19 +185,29 @@ impl Stages for Upsample {
             bail!("--bits would change the units of depth; leave it out");
         }
         low.depth_samples(Format::of_name(&job.outputs[0])?)?;
-        let depth = low.to_depth_with(self.zero(low)).context("use --classic for a colour image")?;
+        let depth = low
+            .to_depth_with(self.zero(low))
+            .context("use --classic for a colour image, or --content labels for classes")?;
         let weights = sources.get(2).map(|source| confidence(source, &depth)).transpose()?;
         Ok(Inputs { weights, is_depth: true, ..Inputs::new(depth, photo) })
     }
 
     fn finish(&self, job: &Job, mut results: Vec<Tensor>, sources: &[Source]) -> Result<Vec<Picture>> {
         let (low, high) = (&sources[0].picture, results.remove(0));
+        if self.has_labels() {
+            return Ok(vec![low.with_labels(&high, Format::of_name(&job.outputs[0])?)?]);
+        }
         if !self.is_depth(low) {
             let mut picture = low.with_pixels(high);
             picture.alpha = results.pop();
             return Ok(vec![picture]);
         }
         Ok(vec![low.with_depth(&high, self.zero(low), Format::of_name(&job.outputs[0])?)?])
+    }
+
+    /// In a map of classes, nodata is one more class.
+    fn marks_nodata(&self) -> bool {
+        !self.has_labels()
     }
 }
 
