@@ -12,8 +12,8 @@ pub const LINE: usize = 16;
 
 /// `N` rows of [`LINE`] pixels, in one of two layouts.
 ///
-/// - Upright: vector `part·N + row` holds `N` neighbouring pixels of that row.
-/// - Turned: vector `column` holds that column's pixel of every row.
+/// - By rows: vector `part·N + row` holds `N` neighbouring pixels of that row.
+/// - By columns: vector `column` holds that column's pixel of every row.
 pub type Block<V> = [V; LINE];
 
 /// The type that a kernel computes in.
@@ -149,9 +149,9 @@ pub fn arranged<T: Pod>(line: [T; LINE], places: &[i32; LINE]) -> [T; LINE] {
     arranged
 }
 
-/// Changes a block from upright to turned, or back.
+/// Changes a block from rows to columns, or back.
 #[inline(always)]
-pub fn turn<V: Lanes>(block: &mut Block<V>) {
+pub fn transpose<V: Lanes>(block: &mut Block<V>) {
     for part in 0..V::PARTS {
         let mut square = [V::zeroed(); LINE];
         for k in 0..V::N {
@@ -169,21 +169,28 @@ pub fn turn<V: Lanes>(block: &mut Block<V>) {
 #[repr(C)]
 pub struct Two<V>(pub V, pub V);
 
+/// Four in step, for longer chains.
+pub type Four<V> = Two<Two<V>>;
+
 // SAFETY: two values of one plain type, with no padding between them.
 unsafe impl<V: Pod> Zeroable for Two<V> {}
 // SAFETY: as above.
 unsafe impl<V: Pod> Pod for Two<V> {}
 
-pub const PAIRS: usize = LINE / 2;
+/// How many `T`, each of one or more vectors, a block holds.
+pub const fn entries<V, T>() -> usize {
+    size_of::<Block<V>>() / size_of::<T>()
+}
 
+/// One of a block's [`entries`].
 #[inline(always)]
-pub fn pairs<V: Lanes>(blocks: &[Block<V>]) -> &[[Two<V>; PAIRS]] {
-    bytemuck::cast_slice(blocks)
+pub fn at<V: Lanes, T: Number>(block: &Block<V>, k: usize) -> T {
+    bytemuck::cast_slice(block)[k]
 }
 
 #[inline(always)]
-pub fn pairs_mut<V: Lanes>(blocks: &mut [Block<V>]) -> &mut [[Two<V>; PAIRS]] {
-    bytemuck::cast_slice_mut(blocks)
+pub fn put<V: Lanes, T: Number>(block: &mut Block<V>, k: usize, value: T) {
+    bytemuck::cast_slice_mut(block)[k] = value;
 }
 
 macro_rules! in_step {

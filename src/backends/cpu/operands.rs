@@ -1,8 +1,7 @@
 //! The operands of a fit as planes, and the groups of channels that go through together.
 
-use super::fit::{Observed, Regulariser};
+use super::observed::{Observed, Regulariser};
 use super::planes::{Image, volume};
-use super::terms::MOST_FEATURES;
 use crate::Result;
 use crate::backends::primitives::{Eps, FitTask, Operands, Product};
 use crate::helpers::shape::pixel_dims;
@@ -69,8 +68,8 @@ impl<'a> Planes<'a> {
                 Ok(eps) if self.eps_is_map => {
                     Regulariser::Maps((0..self.features).map(|j| of(eps, j)).collect())
                 }
-                Ok(eps) => Regulariser::Values(std::array::from_fn(|j| of(eps, j).get([0; 3]))),
-                Err(eps) => Regulariser::Values([eps; MOST_FEATURES]),
+                Ok(eps) => Regulariser::Values((0..self.features).map(|j| of(eps, j).get([0; 3])).collect()),
+                Err(eps) => Regulariser::Values(vec![eps; self.features]),
             },
         }
     }

@@ -26,7 +26,7 @@ impl<'a, V: Lanes, T: Wide> Rows<'a, V, T> {
         Self { start: ZEROS.as_ptr().cast_mut().cast(), step: 0, samples: PhantomData }
     }
 
-    /// What would be vector `part·N + row` of an upright block.
+    /// What would be vector `part·N + row` of a block by rows.
     #[inline(always)]
     pub fn at(self, part: usize, row: usize) -> V {
         Row { rows: Self { start: self.start.wrapping_byte_add(row * self.step), ..self }, index: row }
@@ -127,7 +127,7 @@ impl<'a> Plane<'a> {
         Rows { start: lines.as_mut_ptr().cast(), step: size_of::<[T; LINE]>(), samples: PhantomData }
     }
 
-    /// Reads an upright block, with zeros where there is no pixel. `ahead` hints at the block below.
+    /// Reads a block by rows, with zeros where there is no pixel. `ahead` hints at the block below.
     #[inline(always)]
     pub fn read<V: Lanes>(&self, place: &Place, ahead: bool, block: &mut Block<V>) {
         if !(self.plain && self.holds(place)) {
@@ -228,7 +228,7 @@ impl<'a> Plane<'a> {
         }
     }
 
-    /// Writes, or adds, the part of an upright block that lies in `tile`.
+    /// Writes, or adds, the part of a block by rows that lies in `tile`.
     ///
     /// # Safety
     /// Nothing else may be using that tile of the plane.

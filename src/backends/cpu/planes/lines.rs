@@ -5,27 +5,92 @@ use crate::backends::cpu::hints::{prefetch, prefetch_near};
 use crate::backends::cpu::lanes::{LINE, Lanes};
 use crate::backends::cpu::sample::Sample;
 use bytemuck::Zeroable;
+use std::ops::Range;
 use tch::Kind;
 
 impl Plane<'_> {
-    /// [`Self::read_line`].
+    /// Reads the line from pixel `x` of each of `rows`, and hints at as many rows below.
+    #[inline(always)]
+    pub fn read_lines<V: Lanes>(&self, rows: &Range<usize>, x: usize, lines: &mut [V::Line]) {
+        let lines = &mut lines[..rows.len()];
+        if !self.is_plain_at(rows, x) {
+            return V::enter(
+                #[inline(always)]
+                || {
+                    for (y, line) in rows.clone().zip(lines) {
+                        *line = self.read_line::<V>(y, x, rows.len());
+                    }
+                },
+            );
+        }
+        for (y, line) in (rows.start..).zip(lines) {
+            // SAFETY: the line is inside the plane.
+            *line = unsafe { self.read_plain::<V>(y, x, rows.len()) };
+        }
+    }
+
+    /// Writes, or adds, as many of `lines` as there are `rows`, from pixel `x`. It hints at those
+    /// `ahead` rows down.
     ///
     /// # Safety
-    /// With `PLAIN`, the plane must be plain, and hold the whole line.
+    /// Nothing else may be using those pixels.
     #[inline(always)]
-    pub unsafe fn line<V: Lanes, const PLAIN: bool>(&self, y: usize, x: usize, ahead: usize) -> V::Line {
-        // SAFETY: the caller's promise.
-        if PLAIN { unsafe { self.read_plain::<V>(y, x, ahead) } } else { self.read_line::<V>(y, x, ahead) }
+    pub unsafe fn write_lines<V: Lanes, const R: usize>(
+        &self,
+        rows: Range<usize>,
+        [x, ahead]: [usize; 2],
+        add: bool,
+        lines: [V::Line; R],
+    ) {
+        if !self.is_plain_at(&rows, x) {
+            // A copy leaves the lines themselves in registers.
+            let mut spilled = [V::Line::zeroed(); R];
+            for row in 0..R {
+                for part in 0..V::PARTS {
+                    spilled[row][part] = lines[row][part];
+                }
+            }
+            return V::enter(
+                #[inline(always)]
+                || {
+                    for (y, line) in rows.zip(&spilled) {
+                        // SAFETY: the caller's promise.
+                        unsafe { self.write_line::<V>(y, x, ahead, add, line) };
+                    }
+                },
+            );
+        }
+        for row in 0..R {
+            if row < rows.len() {
+                let (start, mut line) = (self.at::<f32>(0, rows.start + row, 0).wrapping_add(x), lines[row]);
+                prefetch(start.wrapping_add(ahead * self.stride[1]));
+                // SAFETY: the line is inside the plane, and is the caller's.
+                let samples = unsafe { &mut *start.cast::<[f32; LINE]>() };
+                if add {
+                    let before = f32::widen::<V>(*samples);
+                    for part in 0..V::PARTS {
+                        line[part] = line[part] + before[part];
+                    }
+                }
+                *samples = f32::narrow::<V>(&line);
+            }
+        }
     }
 
     pub fn is_plain(&self) -> bool {
         self.plain
     }
 
+    /// Whether these rows have a whole line of f32 from pixel `x`.
+    #[inline(always)]
+    fn is_plain_at(&self, rows: &Range<usize>, x: usize) -> bool {
+        self.plain && rows.end <= self.size[1] && x + LINE <= self.size[2]
+    }
+
     /// # Safety
     /// The plane must be plain, and hold the whole line.
     #[inline(always)]
-    unsafe fn read_plain<V: Lanes>(&self, y: usize, x: usize, ahead: usize) -> V::Line {
+    pub unsafe fn read_plain<V: Lanes>(&self, y: usize, x: usize, ahead: usize) -> V::Line {
         let start = self.at::<f32>(0, y, 0).wrapping_add(x);
         prefetch(start.wrapping_add(ahead * self.stride[1]));
         prefetch_near(start.wrapping_add(3 * LINE));

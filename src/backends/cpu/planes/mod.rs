@@ -3,6 +3,7 @@
 mod blocks;
 mod lines;
 mod plane;
+mod runs;
 
 pub use blocks::{Rows, clip};
 pub(super) use plane::typed;

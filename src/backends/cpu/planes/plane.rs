@@ -41,7 +41,7 @@ pub struct Plane<'a> {
     data: *mut u8,
     pub kind: Kind,
     /// The size of a sample.
-    bytes: usize,
+    pub(super) bytes: usize,
     /// Frames, rows and columns. Strides are in samples.
     pub size: [usize; 3],
     pub(super) stride: [usize; 3],

@@ -1,0 +1,76 @@
+//! Reading and writing a run of one row as f32, for the strips.
+
+use super::plane::{Plane, gather, scatter, typed};
+use crate::backends::cpu::lanes::{LINE, Lanes};
+use crate::backends::cpu::sample::Sample;
+use std::ops::Range;
+use tch::Kind;
+
+impl<'a> Plane<'a> {
+    /// Where a pixel lies, and the bytes from there to the next. It is only for hints.
+    #[inline(always)]
+    pub fn address(&self, y: usize, x: usize) -> (*const u8, usize) {
+        let offset = y * self.stride[1] + x * self.stride[2];
+        (self.at::<u8>(0, 0, 0).wrapping_add(offset * self.bytes), self.stride[2] * self.bytes)
+    }
+
+    /// These `columns` of row `y`, if they lie side by side as f32.
+    #[inline(always)]
+    pub fn singles(&self, y: usize, columns: Range<usize>) -> Option<&'a [f32]> {
+        self.check(0, y, columns.end);
+        // SAFETY: the run is in the plane, and a plane that is read is not written.
+        self.plain.then(|| unsafe { std::slice::from_raw_parts(self.at(0, y, columns.start), columns.len()) })
+    }
+
+    /// Fills `values` from row `y`, starting at pixel `x`.
+    pub fn read_singles<V: Lanes>(&self, y: usize, x: usize, values: &mut [f32]) {
+        if let Some(run) = self.singles(y, x..x + values.len()) {
+            return values.copy_from_slice(run);
+        }
+        let (lines, rest) = values.as_chunks_mut::<LINE>();
+        V::enter(
+            #[inline(always)]
+            || {
+                typed!(self.kind, |T| {
+                    for (x, line) in (x..).step_by(LINE).zip(lines.iter_mut()) {
+                        // SAFETY: `singles` has checked that the run is in the plane.
+                        *line = T::singles::<V>(unsafe {
+                            gather::<V, T>(self.at(0, y, x), self.stride[2], self.size[2] - x - LINE)
+                        });
+                    }
+                    for (x, value) in (x + lines.len() * LINE..).zip(rest) {
+                        // SAFETY: as above.
+                        *value = Sample::to_f64(unsafe { *self.at::<T>(0, y, x) }) as f32;
+                    }
+                })
+            },
+        )
+    }
+
+    /// Writes, or adds, `values` to row `y`, starting at pixel `x`.
+    ///
+    /// # Safety
+    /// Nothing else may be using those pixels.
+    pub unsafe fn write_singles<V: Lanes>(&self, y: usize, x: usize, add: bool, values: &[f32]) {
+        self.check(0, y, x + values.len());
+        if self.plain && !add {
+            // SAFETY: the run is in the plane, and is the caller's.
+            return unsafe {
+                self.at::<f32>(0, y, x).copy_from_nonoverlapping(values.as_ptr(), values.len())
+            };
+        }
+        let ((lines, rest), mut last) = (values.as_chunks::<LINE>(), [0.0; LINE]);
+        last[..rest.len()].copy_from_slice(rest);
+        V::enter(
+            #[inline(always)]
+            || {
+                typed!(self.kind, |T| for (index, line) in lines.iter().chain([&last]).enumerate() {
+                    let (start, count) =
+                        (self.at(0, y, x + index * LINE), LINE.min(values.len() - index * LINE));
+                    // SAFETY: as above.
+                    unsafe { scatter::<V, T>(start, self.stride[2], 0..count, add, f32::widen::<V>(*line)) };
+                })
+            },
+        )
+    }
+}
