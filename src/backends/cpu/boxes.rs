@@ -1,12 +1,13 @@
 //! The box filter as a program.
 
-use super::descent::{Both, Descent};
-use super::fit::{both, multiply};
+use super::columns::{Both, ColumnSums};
 use super::grid::{Factor, Place, Tile};
 use super::lanes::{Block, LINE, Lanes};
+use super::observed::{both, multiply};
+use super::pass::Pass;
 use super::planes::Plane;
 use super::sink::Sink;
-use super::stream::{Layout, Pass, Program};
+use super::stream::{Layout, Program};
 
 pub struct BoxFilter<'a, V: Lanes> {
     pub pass: &'a Pass<V>,
@@ -20,29 +21,29 @@ pub struct BoxFilter<'a, V: Lanes> {
 }
 
 pub fn layout() -> Layout {
-    Layout { room: 4, terms: 1, middles: 1, spare: 0 }
+    Layout { room: 4, moments: 1, coefficients: 1, spare: 0 }
 }
 
 impl<V: Lanes> Program<V> for BoxFilter<'_, V> {
     #[inline(always)]
-    fn descend(&mut self, places: Both<&Place>, room: &mut [Block<V>], mut descent: Descent<V>) {
+    fn sum_columns(&mut self, places: Both<&Place>, room: &mut [Block<V>], mut column_sums: ColumnSums<V>) {
         let ([new, old], room) = room.split_first_chunk_mut().expect("the layout has room");
         if self.adjoint {
-            self.pass.upright(Factor::InverseMass, places[0], new);
-            self.pass.upright(Factor::InverseMass, places[1], old);
+            self.pass.by_rows(Factor::InverseMass, places[0], new);
+            self.pass.by_rows(Factor::InverseMass, places[1], old);
         }
         let factor = self.adjoint.then_some([&*new, &*old]);
         if !V::SINGLE && self.input.is_double() {
-            descent.signal::<f64, 0>(&[], &both(&self.input, self.screened, places, room), factor);
+            column_sums.signal::<f64, 0>(&[], &both(&self.input, self.screened, places, room), factor);
         } else {
-            descent.signal::<f32, 0>(&[], &both(&self.input, self.screened, places, room), factor);
+            column_sums.signal::<f32, 0>(&[], &both(&self.input, self.screened, places, room), factor);
         }
     }
 
     #[inline(always)]
-    fn middle(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]) {
+    fn fit(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]) {
         let means = &mut work[0];
-        self.pass.turned(if self.adjoint { Factor::Adjoint } else { Factor::Scale }, place, means);
+        self.pass.by_columns(if self.adjoint { Factor::Adjoint } else { Factor::Scale }, place, means);
         multiply(means, &sums[0]);
         if let Some(floor) = self.floor {
             for k in 0..LINE {
@@ -52,7 +53,7 @@ impl<V: Lanes> Program<V> for BoxFilter<'_, V> {
     }
 
     #[inline(always)]
-    fn finish(&mut self, place: &Place, means: &mut [Block<V>], _: &mut [Block<V>]) {
+    fn apply(&mut self, place: &Place, means: &mut [Block<V>], _: &mut [Block<V>]) {
         self.output.put(
             place,
             self.tile,

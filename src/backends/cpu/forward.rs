@@ -1,24 +1,26 @@
 //! The forward pass as a program, for `G` guide features and any number of input channels.
 //!
-//! The middles are `a` and `b` for each channel. Under weights one more follows: `w` before a second
-//! filter, and otherwise whether the window holds any.
+//! The coefficients are `a` and `b` for each channel. Under weights one more plane follows: `w` before a
+//! second box filter, and otherwise whether the window holds any.
 
-use super::descent::{Both, Descent};
-use super::fit::{Observed, weigh};
+use super::columns::{Both, ColumnSums};
+use super::features::{ANY, Vector, of_channel, of_channel_mut, symmetric, take, width};
+use super::fit::Fit;
 use super::grid::{Factor, Place, Tile};
-use super::lanes::{Block, Lanes, Number, PAIRS, Two, pairs, pairs_mut};
+use super::lanes::{Block, Four, Lanes, Number, Two, at, entries, put};
+use super::observed::{Moments, Observed, affine, read, room_of, weigh};
+use super::pass::{Held, Pass};
 use super::planes::Rows;
 use super::sample::Wide;
 use super::sink::Sink;
-use super::stream::{Held, Layout, Pass, Program};
-use super::terms::symmetric;
+use super::stream::{Layout, Program};
 
 /// Some channels of one sample.
 #[derive(Clone)]
 pub struct Job<'a> {
     pub observed: Observed<'a>,
     pub channels: usize,
-    /// Whether the outputs are the filtered channels, or else the middles.
+    /// Whether the outputs are the filtered channels, or else the coefficients.
     pub filtered: bool,
     pub outputs: Vec<Sink<'a>>,
 }
@@ -26,8 +28,13 @@ pub struct Job<'a> {
 impl Job<'_> {
     pub fn layout(&self) -> Layout {
         let Self { observed, channels, .. } = self;
-        let middles = channels * (observed.guide.len() + 1) + usize::from(observed.weights.is_some());
-        Layout { room: observed.room(), terms: observed.terms(), middles, spare: observed.prepared() }
+        let coefficients = channels * (observed.guide.len() + 1) + usize::from(observed.weights.is_some());
+        Layout {
+            room: observed.room_for_columns(),
+            moments: observed.moments(),
+            coefficients,
+            spare: observed.room_for_fit(),
+        }
     }
 }
 
@@ -37,7 +44,7 @@ pub struct Forward<'a, V: Lanes, const G: usize> {
     job: &'a Job<'a>,
     screened: bool,
     double: bool,
-    /// At the middles, and at the outputs.
+    /// At the coefficients, and at the outputs.
     scales: [Held<V>; 2],
 }
 
@@ -53,75 +60,136 @@ impl<'a, V: Lanes, const G: usize> Forward<'a, V, G> {
         }
     }
 
-    /// [`Program::middle`]. `plain` promises one input channel, no weights and no map of eps.
+    /// [`Program::fit`], on one `T` of pixels at a time. `plain` promises one input channel, no weights
+    /// and no map of eps.
     #[inline(always)]
-    fn solve(&mut self, plain: bool, place: &Place, sums: &[Block<V>], work: &mut [Block<V>]) {
-        let observed = &self.job.observed;
-        let (channels, weighted) =
-            if plain { (1, false) } else { (self.job.channels, observed.weights.is_some()) };
-        let (middles, spare) = work.split_at_mut(channels * (G + 1) + usize::from(weighted));
-        let prepared =
-            observed.prepare::<V, G>(plain, place, self.scales[0].turned(self.pass, place), sums, spare);
-        let (sums, middles, times_w) = (pairs(sums), pairs_mut(middles), weighted && self.pass.stages == 2);
-        let self_guided = !plain && observed.inputs.is_empty();
-        for k in 0..PAIRS {
-            let fit = prepared.fit(sums, k);
+    fn solve<T: Number>(
+        &mut self,
+        plain: bool,
+        place: &Place,
+        mut sums: &mut [Block<V>],
+        mut work: &mut [Block<V>],
+    ) {
+        let (observed, features) = (&self.job.observed, width::<G>(self.job.observed.guide.len()));
+        let (channels, inputs, weighted) = if plain {
+            (1, 1, false)
+        } else {
+            (self.job.channels, observed.inputs.len(), observed.weights.is_some())
+        };
+        let (coefficients, extra) =
+            (take(&mut work, channels * (features + 1)), take(&mut work, usize::from(weighted)));
+        let moments = Moments::take(&mut sums, features, inputs, weighted);
+        let scale = self.scales[0].by_columns(self.pass, place);
+        let windows = observed.windows::<V, G>(plain, place, scale, moments, &mut work);
+        let (room, times_w) = (&mut room_of::<V, T, G>(work), weighted && self.pass.stages == 2);
+        let (mut fit, mut a) = (Fit::<T, G>::new(features, room), Vector::<T, G>::new(features, room));
+
+        for k in 0..entries::<V, T>() {
+            windows.factor(&mut fit, k);
+            let w: T = at(windows.w, k);
             for channel in 0..channels {
-                let (mut a, mut b) = if self_guided {
+                let b = if inputs == 0 {
                     // The guide is its own input, and has these sums already.
-                    let mut own = [sums[channel][k]; G];
-                    for j in 0..G {
-                        own[j] = sums[G + symmetric(j, channel)][k];
-                    }
-                    fit.solve(own, sums[channel][k])
+                    fit.solve(
+                        |j| at(&moments.ii[symmetric(j, channel)], k),
+                        at(&moments.i[channel], k),
+                        &mut a,
+                    )
                 } else {
-                    fit.solve_at(&sums[Observed::first_term::<G>(channel)..], k)
+                    let (ip, p) = moments.of_input(channel);
+                    fit.solve(|j| at(&ip[j], k), at(p, k), &mut a)
                 };
-                if times_w {
-                    b = b * prepared.weights[k];
+                let (to_a, to_b) = of_channel_mut(coefficients, channel, features);
+                for j in 0..features {
+                    put(&mut to_a[j], k, if times_w { a[j] * w } else { a[j] });
+                }
+                put(to_b, k, if times_w { b * w } else { b });
+            }
+            if let [extra] = extra {
+                put(
+                    extra,
+                    k,
+                    if times_w { w } else { T::constant(1.0).if_above(at(windows.scale, k), T::zeroed()) },
+                );
+            }
+        }
+    }
+
+    /// Writes `q = (aᵀI + b)·scale` for each channel. The guide's rows may be copied to `room`.
+    #[inline(always)]
+    fn write_filtered<T: Wide>(
+        job: &Job,
+        screened: bool,
+        (place, tile): (&Place, &Tile),
+        coefficients: &[Block<V>],
+        scale: &Block<V>,
+        room: &mut [Block<V>],
+    ) {
+        let (planes, features) = (&job.observed.guide, width::<G>(job.observed.guide.len()));
+        if G == ANY {
+            for (plane, block) in planes.iter().zip(room.iter_mut()) {
+                read(plane, screened, place, false, block);
+            }
+            for (channel, output) in job.outputs.iter().enumerate() {
+                let ab = of_channel(coefficients, channel, features);
+                output.put(
+                    place,
+                    tile,
+                    #[inline(always)]
+                    |k| affine(ab, room, k) * scale[k],
+                );
+            }
+            return;
+        }
+        let mut guide = [Rows::<V, T>::zeros(); G];
+        for (j, room) in room[..G].iter_mut().enumerate() {
+            guide[j] = planes[j].rows(screened, place, false, room);
+        }
+        for (channel, output) in job.outputs.iter().enumerate() {
+            let (a, b) = of_channel(coefficients, channel, G);
+            output.put(
+                place,
+                tile,
+                #[inline(always)]
+                |k| {
+                    let mut q = b[k];
                     for j in 0..G {
-                        a[j] = a[j] * prepared.weights[k];
+                        q = q.plus(a[j][k], guide[j].at(k / V::N, k % V::N));
                     }
-                }
-                let middles = &mut middles[channel * (G + 1)..][..G + 1];
-                for j in 0..G {
-                    middles[j][k] = a[j];
-                }
-                middles[G][k] = b;
-            }
-            if weighted {
-                let known = Two::constant(1.0).if_above(prepared.scale[k], Two::constant(0.0));
-                middles[channels * (G + 1)][k] = if times_w { prepared.weights[k] } else { known };
-            }
+                    q * scale[k]
+                },
+            );
         }
     }
 }
 
 impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
     #[inline(always)]
-    fn descend(&mut self, places: Both<&Place>, room: &mut [Block<V>], mut descent: Descent<V>) {
+    fn sum_columns(&mut self, places: Both<&Place>, room: &mut [Block<V>], mut column_sums: ColumnSums<V>) {
         let (observed, screened) = (&self.job.observed, self.screened);
         if !V::SINGLE && self.double {
             V::enter(
                 #[inline(always)]
-                || observed.descend::<V, f64, G>(screened, places, room, &mut descent),
+                || observed.sum_columns::<V, f64, G>(screened, places, room, &mut column_sums),
             );
         } else {
-            observed.descend::<V, f32, G>(screened, places, room, &mut descent);
+            observed.sum_columns::<V, f32, G>(screened, places, room, &mut column_sums);
         }
     }
 
     #[inline(always)]
-    fn middle(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]) {
-        if self.job.observed.inputs.len() == 1 && self.job.observed.is_plain() {
-            self.solve(true, place, sums, work);
+    fn fit(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]) {
+        if const { G == ANY } {
+            self.solve::<Four<V>>(false, place, sums, work);
+        } else if self.job.observed.inputs.len() == 1 && self.job.observed.is_plain() {
+            self.solve::<Two<V>>(true, place, sums, work);
         } else {
-            self.solve(false, place, sums, work);
+            self.solve::<Two<V>>(false, place, sums, work);
         }
     }
 
     #[inline(always)]
-    fn finish(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]) {
+    fn apply(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]) {
         let (Job { observed, channels, filtered, outputs }, tile) = (self.job, self.tile);
         if self.pass.stages == 1 {
             for (block, output) in sums.iter().zip(outputs) {
@@ -134,9 +202,9 @@ impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
             }
             return;
         }
-        let ([weighted_scale], guide) = work[..1 + G].split_first_chunk_mut().expect("the layout has room");
-        let (coefficients, total) = sums.split_at(channels * (G + 1));
-        let mut scale = self.scales[1].upright(self.pass, place);
+        let ([weighted_scale], guide) = work.split_first_chunk_mut().expect("the layout has room");
+        let (coefficients, total) = sums.split_at(channels * (width::<G>(observed.guide.len()) + 1));
+        let mut scale = self.scales[1].by_rows(self.pass, place);
         if let Some((_, floor)) = observed.weights {
             weigh(scale, &total[0], floor, weighted_scale);
             scale = weighted_scale;
@@ -145,10 +213,26 @@ impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
             if !V::SINGLE && self.double {
                 V::enter(
                     #[inline(always)]
-                    || apply::<V, f64, G>(self.job, self.screened, place, tile, coefficients, scale, guide),
+                    || {
+                        Self::write_filtered::<f64>(
+                            self.job,
+                            self.screened,
+                            (place, tile),
+                            coefficients,
+                            scale,
+                            guide,
+                        )
+                    },
                 );
             } else {
-                apply::<V, f32, G>(self.job, self.screened, place, tile, coefficients, scale, guide);
+                Self::write_filtered::<f32>(
+                    self.job,
+                    self.screened,
+                    (place, tile),
+                    coefficients,
+                    scale,
+                    guide,
+                );
             }
             return;
         }
@@ -168,37 +252,5 @@ impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
                 |k| V::constant(1.0).if_above(scale[k], V::zeroed()),
             );
         }
-    }
-}
-
-/// Writes `(aᵀI + b)·scale` for each channel. The guide's rows may be copied to `room`.
-#[inline(always)]
-fn apply<V: Lanes, T: Wide, const G: usize>(
-    job: &Job,
-    screened: bool,
-    place: &Place,
-    tile: &Tile,
-    coefficients: &[Block<V>],
-    scale: &Block<V>,
-    room: &mut [Block<V>],
-) {
-    let mut guide = [Rows::<V, T>::zeros(); G];
-    for (j, room) in room[..G].iter_mut().enumerate() {
-        guide[j] = job.observed.guide[j].rows(screened, place, false, room);
-    }
-    for (channel, output) in job.outputs.iter().enumerate() {
-        let coefficients = &coefficients[channel * (G + 1)..][..G + 1];
-        output.put(
-            place,
-            tile,
-            #[inline(always)]
-            |k| {
-                let mut q = coefficients[G][k];
-                for j in 0..G {
-                    q = q.plus(coefficients[j][k], guide[j].at(k / V::N, k % V::N));
-                }
-                q * scale[k]
-            },
-        );
     }
 }

@@ -77,6 +77,12 @@ impl Axis {
         let start = range.start as isize - (radii * self.radius) as isize;
         if self.border == Border::Shrink { start.max(0) } else { start }
     }
+
+    /// Where it ends.
+    pub fn end(self, range: &Range<usize>, radii: usize) -> isize {
+        let end = range.end + radii * self.radius;
+        (if self.border == Border::Shrink { end.min(self.len) } else { end }) as isize
+    }
 }
 
 /// An axis's factors, at every position that a block can reach.
@@ -87,7 +93,7 @@ pub struct Table<T> {
 
 impl<T: Real> Table<T> {
     pub fn new(axis: Axis, mean: bool) -> Self {
-        let margin = (4 * axis.radius + 1 + LINE) as isize;
+        let margin = (4 * axis.radius + 1 + 2 * LINE) as isize;
         let mut factors = [(); 5].map(|()| Vec::with_capacity(axis.len + 2 * margin as usize));
         for position in -margin..axis.len as isize + margin {
             factors
@@ -206,40 +212,47 @@ const HEIGHT: usize = 512;
 const SINGLE_HEIGHT: usize = 64;
 const FRAMES: usize = 12;
 /// A tile recomputes a margin of two radii, so it is at least this many radii across.
-const RADII: usize = 16;
+pub const RADII: usize = 16;
 /// Planes with fewer pixels are not worth a second thread.
 const SPLIT_PIXELS: usize = 1 << 14;
 
 /// Cuts a volume into tiles, for a program that keeps `kept` bytes of each pixel. Sums restart in
 /// each tile, so the cut must depend on neither the thread count nor the batch for results to be
 /// reproducible bit for bit.
-pub fn tiles([t, y, x]: [Axis; 3], kept: usize, single: bool) -> Vec<Tile> {
-    let parts = |axis: Axis, size: usize, radii: usize| {
-        (axis.len as f64 / size.max(radii * axis.radius) as f64).round().max(1.0) as usize
-    };
-    let along = if t.radius == 0 { t.len } else { parts(t, FRAMES, RADII) };
-    let fitting = KEPT_BYTES / (kept * y.side() * t.len.div_ceil(along)).max(1);
+pub fn tiles(axes @ [t, y, _]: [Axis; 3], kept: usize, single: bool) -> Vec<Tile> {
+    let fitting = KEPT_BYTES / (kept * y.side() * t.len.div_ceil(parts_along(t))).max(1);
     let uncached = t.radius == 0 && fitting < WIDTHS[0] / 2;
     let width = if uncached { UNCACHED_WIDTH } else { fitting.clamp(WIDTHS[0], WIDTHS[1]) };
-    let (mut down, mut across) = (
-        if single { parts(y, SINGLE_HEIGHT, 2 * RADII) } else { parts(y, HEIGHT, RADII) },
-        parts(x, width, RADII),
-    );
+    if single { cut(axes, [SINGLE_HEIGHT, width], 2 * RADII) } else { cut(axes, [HEIGHT, width], RADII) }
+}
+
+/// Into how many parts of about `size`, and at least so many `radii`, an axis is cut.
+fn parts(axis: Axis, size: usize, radii: usize) -> usize {
+    (axis.len as f64 / size.max(radii * axis.radius) as f64).round().max(1.0) as usize
+}
+
+fn parts_along(t: Axis) -> usize {
+    if t.radius == 0 { t.len } else { parts(t, FRAMES, RADII) }
+}
+
+/// Tiles of about this height and width, and at least so many `radii` high.
+pub fn cut([t, y, x]: [Axis; 3], [height, width]: [usize; 2], radii: usize) -> Vec<Tile> {
+    let (along, mut down, mut across) = (parts_along(t), parts(y, height, radii), parts(x, width, RADII));
     if (along * across * down) % 2 == 1 && t.len * x.len * y.len >= SPLIT_PIXELS {
         if 2 * y.len / down >= x.len / across { down += 1 } else { across += 1 }
     }
     // Cuts fall between blocks.
-    let cut = |len: usize, parts: usize, step: usize| {
+    let split = |len: usize, parts: usize, step: usize| {
         let at = move |part: usize| (len * part / parts).next_multiple_of(step).min(len);
         (0..parts).map(move |part| at(part)..at(part + 1)).filter(|range| !range.is_empty())
     };
     let planes = |frames: Range<usize>| {
-        cut(y.len, down, LINE).flat_map(move |rows| {
+        split(y.len, down, LINE).flat_map(move |rows| {
             let frames = frames.clone();
-            cut(x.len, across, LINE).map(move |columns| [frames.clone(), rows.clone(), columns])
+            split(x.len, across, LINE).map(move |columns| [frames.clone(), rows.clone(), columns])
         })
     };
-    cut(t.len, along, 1).flat_map(planes).collect()
+    split(t.len, along, 1).flat_map(planes).collect()
 }
 
 /// How many threads are worth waking for this many pixels.

@@ -2,13 +2,16 @@
 
 use super::backward::{self, Backward};
 use super::boxes::{self, BoxFilter};
+use super::features::with_features;
 use super::forward::{self, Forward};
 use super::grid::{Tile, tiles, workers};
 use super::lanes::{Kernel, Lanes};
 use super::operands::Planes;
+use super::pass::Pass;
 use super::planes::{Image, canvas, volume};
 use super::sink::Sink;
-use super::stream::{Layout, Pass};
+use super::stream::{Layout, stream};
+use super::strips;
 use crate::Result;
 use crate::backends::primitives::{Boxing, FitTask, Plan, Product};
 use crate::bridge::{self, Gradients};
@@ -22,32 +25,24 @@ use tch::Tensor;
 const CHANNELS_FORWARD: usize = 12;
 const CHANNELS_BACKWARD: usize = 8;
 
-/// Evaluates `$body` with the constant `$G` as the number of features.
-macro_rules! with_features {
-    ($features:expr, |$G:ident| $body:expr) => {
-        match $features {
-            1 => with_features!(1, $G, $body),
-            2 => with_features!(2, $G, $body),
-            3 => with_features!(3, $G, $body),
-            _ => with_features!(4, $G, $body),
-        }
-    };
-    ($value:literal, $G:ident, $body:expr) => {{
-        const $G: usize = $value;
-        $body
-    }};
+/// Whether these vectors have `strips`.
+const fn has_strips<V: Lanes>() -> bool {
+    V::N == 4 && !V::SINGLE
 }
-pub(super) use with_features;
+
+/// The tiles of a program with this `layout`.
+fn tiles_of<V: Lanes>(pass: &Pass<V>, layout: &Layout) -> Vec<Tile> {
+    tiles(pass.axes, (pass.stages - 1) * layout.coefficients * size_of::<V::Real>(), V::SINGLE)
+}
 
 /// Runs `work` for each of `units` on each tile, and returns its results in an order that threads
 /// do not affect.
 fn each_tile<V: Lanes, T: Send + Sync>(
     pass: &Pass<V>,
-    layout: &Layout,
+    tiles: &[Tile],
     units: usize,
     work: impl Fn(usize, &Tile) -> T + Sync,
 ) -> Result<Vec<(usize, T)>> {
-    let tiles = tiles(pass.axes, (pass.stages - 1) * layout.middles * size_of::<V::Real>(), V::SINGLE);
     let results: Vec<_> = (0..units * tiles.len()).map(|_| OnceLock::new()).collect();
     let pixels = units * pass.axes.iter().map(|axis| axis.len).product::<usize>();
     bridge::parallel_for(results.len(), workers(pixels), &|index| {
@@ -83,14 +78,14 @@ impl Kernel for Boxed<'_> {
         let result = canvas(self.input, input.size, self.storage)?;
         let (output, [batch, channels]) = (Image::new(&result)?, input.size);
         let (pass, layout) = (&Pass::<V>::new(volume(self.input), plan.window, mean, 1), &boxes::layout());
-        let met = each_tile(pass, layout, batch * channels, |unit, tile| {
+        let met = each_tile(pass, &tiles_of(pass, layout), batch * channels, |unit, tile| {
             let (n, c) = (unit / channels, unit % channels);
             // SAFETY: the result is new, and each unit's tiles are taken once.
             let output = unsafe { Sink::new(output.plane(n, c), false) };
             let (input, floor) = (input.plane(n, c), floors.map(|floors| floors[n]));
             screening(tile, |tile, again| {
                 let mut program = BoxFilter { pass, tile, input, output, adjoint, screened: again, floor };
-                pass.run(tile, layout, screened && !again, &mut program)
+                stream(pass, tile, layout, screened && !again, &mut program)
             })
         })?;
         Ok((result, met.iter().any(|met| met.1)))
@@ -136,10 +131,16 @@ impl Kernel for Fitted<'_> {
             }
         };
         let pass = &Pass::<V>::new(volume(operands.input), plan.window, true, product.stages());
-        let met = each_tile(pass, &job(0).layout(), batch * groups.len(), |unit, tile| {
+        let on_strips = has_strips::<V>() && filtered && strips::covers(pass, &job(0).observed);
+        let tiles = if on_strips { strips::tiles(pass) } else { tiles_of(pass, &job(0).layout()) };
+        let met = each_tile(pass, &tiles, batch * groups.len(), |unit, tile| {
             let job = &job(unit);
             screening(tile, |tile, again| {
-                with_features!(planes.features, |G| pass.run(
+                if const { has_strips::<V>() } && on_strips && !again {
+                    return strips::filter::<V, false>(pass, tile, &job.observed, &job.outputs);
+                }
+                with_features!(planes.features, |G| stream(
+                    pass,
                     tile,
                     &job.layout(),
                     !again,
@@ -231,12 +232,21 @@ impl Kernel for Differentiated<'_> {
         let (pass, per_sample) =
             (&Pass::<V>::new(volume(operands.input), plan.window, true, 2), groups.len() / turns);
         let screened = !self.task.finite.is_set();
-        let totals = each_tile(pass, &job(0, 0).layout(), batch * per_sample, |unit, tile| {
+        let on_strips = has_strips::<V>()
+            && !screened
+            && job(0, 0).is_plain()
+            && strips::covers(pass, &job(0, 0).observed);
+        let tiles = if on_strips { strips::tiles(pass) } else { tiles_of(pass, &job(0, 0).layout()) };
+        let totals = each_tile(pass, &tiles, batch * per_sample, |unit, tile| {
             let run = |turn: usize| {
                 let job = &job(unit / per_sample, unit % per_sample + turn);
+                if const { has_strips::<V>() } && on_strips {
+                    strips::gradients(pass, tile, job);
+                    return Vec::new();
+                }
                 with_features!(features, |G| {
                     let mut program = Backward::<V, G>::new(pass, tile, job, screened);
-                    pass.run(tile, &job.layout(), false, &mut program);
+                    stream(pass, tile, &job.layout(), false, &mut program);
                     program.to_eps
                 })
             };

@@ -1,8 +1,8 @@
 //! Running sums along each axis, a block at a time.
 //!
 //! A sum adds what enters its window and subtracts what leaves, so its cost does not depend on the
-//! radius. Down the rows that is one vector operation on an upright block, and along the columns one
-//! on a turned block. Turning between the two is the only shuffling.
+//! radius. Down a column that is one vector operation on a block by rows, and along a row one
+//! on a block by columns. Transposing between the two is the only shuffling.
 
 use super::hints::{CACHE_LINE, pinned, prefetch_near, unrolled};
 use super::lanes::{Block, LINE, Lanes};
@@ -100,7 +100,7 @@ const fn in_step<V: Lanes>() -> usize {
     if V::PARTS > 1 { 2 } else { 1 }
 }
 
-/// Turns each block of upright `sums` down the rows, and sums it along the columns. `across` is the
+/// Transposes each block of column `sums`, and sums it along the rows. `across` is the
 /// running sums and then their ring.
 #[inline(always)]
 pub fn first_filter<V: Lanes>(across: &mut [V], slots: &Slots<V>, sums: &mut [Block<V>]) {
@@ -133,11 +133,11 @@ pub fn first_filter<V: Lanes>(across: &mut [V], slots: &Slots<V>, sums: &mut [Bl
     )
 }
 
-/// Sums turned `middles` along the columns. With `down`, also sums them down the rows into upright
-/// `sums`. Each state is the running sums and then their ring.
+/// Sums `coefficients`, which are by columns, along the rows. With `down`, also sums them down the
+/// columns into `sums`, which are by rows. Each state is the running sums and then their ring.
 #[inline(always)]
 pub fn second_filter<V: Lanes>(
-    middles: &[Block<V>],
+    coefficients: &[Block<V>],
     across: &mut [V],
     column_slots: &Slots<V>,
     down: Option<&mut [V]>,
@@ -147,13 +147,16 @@ pub fn second_filter<V: Lanes>(
     V::enter(
         #[inline(always)]
         || {
-            let (together, sums) = (in_step::<V>(), &mut sums[..middles.len()]);
-            assert!(column_slots.stride == middles.len() && row_slots.stride == middles.len() * V::PARTS);
+            let (together, sums) = (in_step::<V>(), &mut sums[..coefficients.len()]);
+            assert!(
+                column_slots.stride == coefficients.len()
+                    && row_slots.stride == coefficients.len() * V::PARTS
+            );
             // The next block's state follows this one, and has left the first-level cache.
             let ahead = (row_slots.side + 1) * row_slots.stride;
             let ((windows, ring), mut down) =
                 (column_slots.open(across), down.map(|state| row_slots.open(state)));
-            for (plane, middle) in middles.iter().enumerate() {
+            for (plane, block) in coefficients.iter().enumerate() {
                 let (mut window, ring) = (windows[plane], ring.at(plane));
                 let mut down = down.as_mut().map(|(columns, ring)| {
                     let own = ring.at(plane * V::PARTS);
@@ -168,7 +171,7 @@ pub fn second_filter<V: Lanes>(
                             for k in 0..V::N {
                                 let at = (first + part) * V::N + k;
                                 // SAFETY: the stride is the number of planes.
-                                window = window + unsafe { ring.exchange(at, 0, middle[at]) };
+                                window = window + unsafe { ring.exchange(at, 0, block[at]) };
                                 squares[part][k] = window;
                             }
                             V::transpose(&mut squares[part]);
@@ -205,14 +208,15 @@ pub struct Along<'a, V> {
     side: usize,
 }
 
-impl<'a, V: Lanes> Along<'a, V> {
-    pub fn blocks(planes: usize, side: usize) -> usize {
-        if side == 1 { 0 } else { planes * (side + 1) }
-    }
+/// The blocks that [`Along`] takes.
+pub fn blocks_along(planes: usize, side: usize) -> usize {
+    if side == 1 { 0 } else { planes * (side + 1) }
+}
 
+impl<'a, V: Lanes> Along<'a, V> {
     pub fn new(arena: &mut Arena<'a>, planes: usize, side: usize) -> Self {
         let (sums, ring) =
-            arena.take(Self::blocks(planes, side)).split_at_mut(if side == 1 { 0 } else { planes });
+            arena.take(blocks_along(planes, side)).split_at_mut(if side == 1 { 0 } else { planes });
         Self { sums, ring, side }
     }
 

@@ -1,278 +1,314 @@
 //! Streams a tile through two box filters, with a [`Program`]'s arithmetic before, between and after them.
+//! docs/architecture.md has a diagram.
 //!
-//! Blocks go by from left to right, in bands of as many rows as a vector has lanes. The first filter
-//! sums down the rows, turns the block, and sums along the columns. The second sums along the
-//! columns, turns the block back, and sums down the rows. In a video each block takes all of the
-//! tile's frames in turn, with a sum along them on each side of the arithmetic.
+//! Blocks go by from left to right, in bands of as many rows as a vector has lanes. In a video each
+//! block takes all of the tile's frames in turn, with a sum along them on each side of the fit.
 
-use super::descent::{Both, Descent, column_len};
-use super::grid::{Axis, Factor, Place, Span, Table, Tile};
-use super::lanes::{Block, LINE, Lanes, turn};
-use super::scratch::Scratch;
-use super::slide::{Along, Slots, first_filter, refresh, second_filter};
-use crate::options::Window;
+use super::columns::{Both, ColumnSums, column_len};
+use super::grid::{Axis, Place, Span, Tile};
+use super::lanes::{Block, LINE, Lanes, transpose};
+use super::pass::Pass;
+use super::scratch::{Arena, Scratch};
+use super::slide::{Along, Slots, blocks_along, first_filter, refresh, second_filter};
 
 /// How many planes a program has at each step.
 #[derive(Clone, Default)]
 pub struct Layout {
-    /// The blocks that `descend` may copy rows to.
+    /// The blocks that `sum_columns` may copy rows to.
     pub room: usize,
-    /// The planes of the first filter.
-    pub terms: usize,
-    /// The planes of the second filter.
-    pub middles: usize,
-    /// Further blocks for `middle` and `finish` to work in.
+    /// The planes of the first box filter.
+    pub moments: usize,
+    /// The planes of the second.
+    pub coefficients: usize,
+    /// Further blocks for `fit` and `apply` to work in.
     pub spare: usize,
 }
 
 /// The arithmetic of a pass. Its methods must be `#[inline(always)]`.
 pub trait Program<V: Lanes> {
-    /// Gives `descent` every term, as one block enters the first filter's window and another leaves it.
-    fn descend(&mut self, places: Both<&Place>, room: &mut [Block<V>], descent: Descent<V>);
-    /// From the turned sums of the terms to the turned middles, which are the first of `work`.
-    fn middle(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]);
-    /// Takes the upright sums of the middles, or without a second filter the middles themselves.
-    fn finish(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]);
+    /// Gives `sums` the product behind every moment, as one block enters the windows and another leaves.
+    fn sum_columns(&mut self, places: Both<&Place>, room: &mut [Block<V>], sums: ColumnSums<V>);
+    /// From the windows' moments to their coefficients, which are the first of `work`. Both are by columns.
+    fn fit(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]);
+    /// Takes the coefficients' window sums by rows, or without a second box filter the coefficients themselves.
+    fn apply(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]);
 }
 
-/// A [`Factor`] over a block. Along most of a band it does not change, and is not computed again.
-pub struct Held<V> {
-    factor: Factor,
-    block: Block<V>,
-    /// The frame and the first row, while the block serves all of their uniform columns.
-    serves: [isize; 2],
-}
-
-impl<V: Lanes> Held<V> {
-    pub fn new(factor: Factor) -> Self {
-        Self { factor, block: [V::zeroed(); LINE], serves: [isize::MIN; 2] }
-    }
-
-    #[inline(always)]
-    pub fn turned(&mut self, pass: &Pass<V>, place: &Place) -> &Block<V> {
-        if self.is_stale(place) {
-            pass.turned(self.factor, place, &mut self.block);
-        }
-        &self.block
-    }
-
-    #[inline(always)]
-    pub fn upright(&mut self, pass: &Pass<V>, place: &Place) -> &Block<V> {
-        if self.is_stale(place) {
-            pass.upright(self.factor, place, &mut self.block);
-        }
-        &self.block
-    }
-
-    #[inline(always)]
-    fn is_stale(&mut self, place: &Place) -> bool {
-        let (uniform, [time, row]) = (place.columns.is_uniform(), self.serves);
-        self.serves = [if uniform { place.time } else { isize::MIN }, place.rows.start];
-        !uniform || time != place.time || row != place.rows.start
-    }
-}
-
-/// What all tiles of a pass share.
-pub struct Pass<V: Lanes> {
-    pub axes: [Axis; 3],
-    tables: [Table<V::Real>; 3],
-    /// How many box filters run.
-    pub stages: usize,
-}
-
-impl<V: Lanes> Pass<V> {
-    pub fn new(size: [usize; 3], window: Window, mean: bool, stages: usize) -> Self {
-        let axes = [0, 1, 2].map(|axis| Axis::new(size[axis], window.radii[axis], window.border));
-        Self { axes, tables: axes.map(|axis| Table::new(axis, mean)), stages }
-    }
-
-    /// `factor` over a turned block.
-    #[inline(always)]
-    pub fn turned(&self, factor: Factor, place: &Place, block: &mut Block<V>) {
-        let [frames, rows, columns] = self.lines(factor, place);
-        let rows = V::load(rows) * V::splat(frames[0]);
-        for k in 0..LINE {
-            block[k] = rows * V::splat(columns[k]);
-        }
-    }
-
-    /// `factor` over an upright block.
-    #[inline(always)]
-    pub fn upright(&self, factor: Factor, place: &Place, block: &mut Block<V>) {
-        let [frames, rows, columns] = self.lines(factor, place);
-        for part in 0..V::PARTS {
-            let columns = V::load(&columns[part * V::N..]) * V::splat(frames[0]);
-            for row in 0..V::N {
-                block[part * V::N + row] = columns * V::splat(rows[row]);
+/// Runs `program` on `tile`. If it is to `watch`, it stops when a sum is not finite, and returns the
+/// part of the tile that is still to be done.
+pub fn stream<V: Lanes>(
+    pass: &Pass<V>,
+    tile: &Tile,
+    layout: &Layout,
+    watch: bool,
+    program: &mut impl Program<V>,
+) -> Option<Tile> {
+    let course = &Course::new(pass, tile, layout);
+    let mut scratch = Scratch::new(course.vectors() * size_of::<V>());
+    let mut stream = Stream::<V>::new(course, &mut scratch.arena());
+    V::enter(
+        #[inline(always)]
+        || {
+            for band in 0..course.bands.count {
+                if !stream.band(band, program) && watch {
+                    let [frames, rows, columns] = tile.clone();
+                    let done = band.saturating_sub(course.bands.first_output) * V::N;
+                    return Some([frames, rows.start + done..rows.end, columns]);
+                }
             }
+            None
+        },
+    )
+}
+
+/// The steps through one tile, and the sizes of what is kept between them.
+struct Course {
+    axes: [Axis; 3],
+    stages: usize,
+    times: Walk,
+    bands: Walk,
+    blocks: Walk,
+    /// The frames that have outputs.
+    frames: usize,
+    moments: usize,
+    coefficients: usize,
+    /// The planes of the second box filter, which are none if it does not run.
+    averaged: usize,
+    work: usize,
+    /// The rows in the second box filter's ring. A band that leaves before the last one enters needs none.
+    kept_rows: usize,
+    /// The vectors in one state of each running sum. That is the sums, and then any ring of what is in
+    /// their windows. There is a state for each frame, and down the columns for each block too.
+    moments_down: usize,
+    moments_across: usize,
+    coefficients_across: usize,
+    coefficients_down: usize,
+}
+
+impl Course {
+    fn new<V: Lanes>(pass: &Pass<V>, tile: &Tile, layout: &Layout) -> Self {
+        let (&Pass { axes: axes @ [_, y, x], stages, .. }, &Layout { moments, coefficients, .. }) =
+            (pass, layout);
+        let [times, bands, blocks] = [(0, 1), (1, V::N), (2, LINE)]
+            .map(|(axis, step)| Walk::new(axes[axis], &tile[axis], stages, step));
+        let averaged = if stages == 2 { coefficients } else { 0 };
+        let kept_rows = y.side().min((bands.count - bands.first_fit) * V::N);
+        Self {
+            axes,
+            stages,
+            times,
+            bands,
+            blocks,
+            frames: tile[0].len(),
+            moments,
+            coefficients,
+            averaged,
+            work: layout.room.max(coefficients + layout.spare),
+            kept_rows,
+            moments_down: moments * column_len::<V>(),
+            moments_across: moments * (x.side() + 1),
+            coefficients_across: averaged * (x.side() + 1),
+            coefficients_down: averaged * V::PARTS * (kept_rows + 1),
         }
     }
 
-    #[inline(always)]
-    fn lines(&self, factor: Factor, place: &Place) -> [&[V::Real]; 3] {
-        let [frames, rows, columns] = &self.tables;
+    /// The vectors in all states of each running sum, in the order of the fields.
+    fn states(&self) -> [usize; 4] {
+        let Self { times, blocks, frames, .. } = self;
         [
-            frames.line(factor, place.time),
-            rows.line(factor, place.rows.start),
-            columns.line(factor, place.columns.start),
+            times.count * blocks.count * self.moments_down,
+            times.count * self.moments_across,
+            frames * self.coefficients_across,
+            frames * (blocks.count - blocks.first_output) * self.coefficients_down,
         ]
     }
 
-    /// Runs `program` on `tile`. If it is to `watch`, it stops when a sum is not finite, and returns
-    /// the part of the tile that is still to be done.
-    pub fn run(
-        &self,
-        tile: &Tile,
-        layout: &Layout,
-        watch: bool,
-        program: &mut impl Program<V>,
-    ) -> Option<Tile> {
-        V::enter(
-            #[inline(always)]
-            || self.stream(tile, layout, watch, program),
-        )
+    fn vectors(&self) -> usize {
+        let along = blocks_along(self.moments + self.averaged, self.axes[0].side());
+        self.states().iter().sum::<usize>() + (self.work + self.moments.max(self.coefficients) + along) * LINE
+    }
+}
+
+/// Where the stream is: the number of the band, of the block in it, and of the frame.
+#[derive(Clone, Copy)]
+struct Step {
+    band: usize,
+    block: usize,
+    time: usize,
+    /// In f32 a running sum drifts, and is summed afresh about once in two windows.
+    refreshes: bool,
+}
+
+struct Stream<'a, V: Lanes> {
+    course: &'a Course,
+    /// The blocks that are handed from one stage to the next.
+    sums: &'a mut [Block<V>],
+    work: &'a mut [Block<V>],
+    /// The states that [`Course`] has the sizes of, and where their rings stand.
+    moments_down: &'a mut [V],
+    moments_across: (&'a mut [V], Slots<V>),
+    moments_along: Along<'a, V>,
+    coefficients_along: Along<'a, V>,
+    coefficients_across: (&'a mut [V], Slots<V>),
+    coefficients_down: (&'a mut [V], Slots<V>),
+    /// For each block, the columns that enter, those that are fitted, and those that are output.
+    columns: Vec<[Span; 3]>,
+}
+
+impl<'a, V: Lanes> Stream<'a, V> {
+    fn new(course: &'a Course, arena: &mut Arena<'a>) -> Self {
+        let &Course { axes: [t, _, x], moments, averaged, ref blocks, .. } = course;
+        let (work, sums) = (arena.take(course.work), arena.take(moments.max(course.coefficients)));
+        let [moments_along, coefficients_along] =
+            [moments, averaged].map(|planes| Along::new(arena, planes, t.side()));
+        let [moments_down, moments_across, coefficients_across, coefficients_down] =
+            course.states().map(|len| arena.zeroed(len));
+        Self {
+            course,
+            sums,
+            work,
+            moments_down,
+            moments_across: (moments_across, Slots::new(x.side(), moments)),
+            moments_along,
+            coefficients_along,
+            coefficients_across: (coefficients_across, Slots::new(x.side(), averaged)),
+            coefficients_down: (coefficients_down, Slots::new(course.kept_rows, averaged * V::PARTS)),
+            columns: (0..blocks.count).map(|block| blocks.spans(x, block, LINE)).collect(),
+        }
     }
 
+    /// Takes one band from left to right, and returns whether its moments were finite.
     #[inline(always)]
-    fn stream(
-        &self,
-        tile: &Tile,
-        layout: &Layout,
-        watch: bool,
-        program: &mut impl Program<V>,
-    ) -> Option<Tile> {
-        let ([t, y, x], twice) = (self.axes, self.stages == 2);
-        let [times, bands, blocks] = [(0, 1), (1, V::N), (2, LINE)]
-            .map(|(axis, step)| Walk::new(self.axes[axis], &tile[axis], self.stages, step));
-        let (terms, middles) = (layout.terms, if twice { layout.middles } else { 0 });
-        let (outputs, frames) = (blocks.count - blocks.first_output, tile[0].len());
-        // A band that leaves before the last one enters needs no slot of its own.
-        let kept_rows = y.side().min((bands.count - bands.first_middle) * V::N);
-
-        // Each state is some running sums, and then the ring of what is in their windows.
-        let (first_len, second_len) = (terms * (x.side() + 1), middles * (x.side() + 1));
-        let (columns_len, down_len) = (terms * column_len::<V>(), middles * V::PARTS * (kept_rows + 1));
-        let sizes = [
-            times.count * first_len + frames * second_len,
-            times.count * blocks.count * columns_len,
-            frames * outputs * down_len,
-        ];
-        let (work_len, sums_len) =
-            (layout.room.max(layout.middles + layout.spare), terms.max(layout.middles));
-        let all_blocks = work_len + sums_len + Along::<V>::blocks(terms + middles, t.side());
-        let mut scratch = Scratch::new((sizes.iter().sum::<usize>() + all_blocks * LINE) * size_of::<V>());
-        let mut arena = scratch.arena();
-        let (work, sums) = (arena.take::<Block<V>>(work_len), arena.take::<Block<V>>(sums_len));
-        let (mut first_along, mut second_along) =
-            (Along::new(&mut arena, terms, t.side()), Along::new(&mut arena, middles, t.side()));
-        let [across, first_down, second_down] = sizes.map(|size| arena.zeroed::<V>(size));
-
-        let columns: Vec<_> = (0..blocks.count).map(|index| blocks.spans(x, index, LINE)).collect();
-        let (mut first_slots, mut second_slots) =
-            (Slots::new(x.side(), terms), Slots::new(x.side(), middles));
-        let mut row_slots = Slots::new(kept_rows, middles * V::PARTS);
-        // In f32 a running sum drifts, and is summed afresh about once in two windows.
+    fn band(&mut self, band: usize, program: &mut impl Program<V>) -> bool {
+        let Course { axes: [_, y, x], bands, times, .. } = self.course;
+        let (rows, has_fit) = (bands.spans(*y, band, V::N), band >= bands.first_fit);
+        let leaving = Span::new(*y, rows[0].start - y.side() as isize, V::N, bands.start);
+        if has_fit {
+            bytemuck::fill_zeroes(self.moments_across.0);
+            bytemuck::fill_zeroes(self.coefficients_across.0);
+            self.coefficients_down.1.advance(V::N);
+        }
         let refresh_every = if V::SINGLE { x.side().div_ceil(LINE / 2) } else { usize::MAX };
-
-        for band in 0..bands.count {
-            let rows = bands.spans(y, band, V::N);
-            let leaving = Span::new(y, rows[0].start - y.side() as isize, V::N, bands.start);
-            let has_middle = band >= bands.first_middle;
-            if has_middle {
-                bytemuck::fill_zeroes(across);
-                row_slots.advance(V::N);
-            }
-            let (first_across, second_across) = across.split_at_mut(times.count * first_len);
-            let (mut since_refresh, mut finite) = (0, true);
-
-            for (index, columns) in columns.iter().enumerate() {
-                first_slots.advance(LINE);
-                second_slots.advance(LINE);
-                since_refresh = if since_refresh == refresh_every { 1 } else { since_refresh + 1 };
-                let refreshes = has_middle && since_refresh == refresh_every;
-                for step in 0..times.count {
-                    let place = |lag: usize| {
-                        let time = times.start + (step as isize - (lag * t.radius) as isize);
-                        t.pixel(time).map(|frame| Place {
-                            time,
-                            frame,
-                            rows: &rows[lag],
-                            columns: &columns[lag],
-                        })
-                    };
-                    if let Some(place) = &place(0) {
-                        let columns =
-                            &mut first_down[(index * times.count + step) * columns_len..][..columns_len];
-                        program.descend(
-                            [place, &Place { rows: &leaving, ..*place }],
-                            work,
-                            Descent { columns, sums },
-                        );
-                        let across = &mut first_across[step * first_len..][..first_len];
-                        if has_middle {
-                            first_filter(across, &first_slots, sums);
-                        }
-                        if refreshes {
-                            finite &= all_finite(&across[..terms]);
-                            refresh(across, terms);
-                        }
-                    } else {
-                        bytemuck::fill_zeroes(sums);
-                    }
-                    if !has_middle || index < blocks.first_middle {
-                        continue;
-                    }
-                    first_along.slide(step, sums);
-                    if step < times.first_middle {
-                        continue;
-                    }
-                    match &place(1) {
-                        Some(place) => program.middle(place, sums, work),
-                        None => bytemuck::fill_zeroes(work),
-                    }
-                    if twice {
-                        second_along.slide(step - times.first_middle, work);
-                    }
-                    let (Some(frame), Some(place)) =
-                        (step.checked_sub(times.first_output), &place(self.stages))
-                    else {
-                        continue;
-                    };
-                    if twice {
-                        let down = index
-                            .checked_sub(blocks.first_output)
-                            .map(|output| &mut second_down[(output * frames + frame) * down_len..]);
-                        let across = &mut second_across[frame * second_len..][..second_len];
-                        second_filter(&work[..middles], across, &second_slots, down, &row_slots, sums);
-                        if refreshes {
-                            refresh(across, middles);
-                        }
-                    } else {
-                        for plane in 0..layout.middles {
-                            sums[plane] = work[plane];
-                            turn(&mut sums[plane]);
-                        }
-                    }
-                    if band >= bands.first_output && index >= blocks.first_output {
-                        program.finish(place, sums, work);
-                    }
-                }
-            }
-            // A running sum that has met a NaN or an infinity does not become finite again.
-            for step in 0..times.count {
-                finite &= all_finite(&first_across[step * first_len..][..terms]);
-            }
-            if watch && !finite {
-                let [frames, rows, columns] = tile.clone();
-                return Some([
-                    frames,
-                    rows.start + band.saturating_sub(bands.first_output) * V::N..rows.end,
-                    columns,
-                ]);
+        let (columns, mut since_refresh, mut finite) = (std::mem::take(&mut self.columns), 0, true);
+        for (block, columns) in columns.iter().enumerate() {
+            self.moments_across.1.advance(LINE);
+            self.coefficients_across.1.advance(LINE);
+            since_refresh = if since_refresh == refresh_every { 1 } else { since_refresh + 1 };
+            for time in 0..times.count {
+                let step = Step {
+                    band,
+                    block,
+                    time,
+                    refreshes: V::SINGLE && has_fit && since_refresh == refresh_every,
+                };
+                finite &= self.block(step, (&rows, &leaving), columns, program);
             }
         }
-        None
+        self.columns = columns;
+        // A running sum that has met a NaN or an infinity does not become finite again.
+        for state in self.moments_across.0.chunks_exact(self.course.moments_across) {
+            finite &= all_finite(&state[..self.course.moments]);
+        }
+        finite
     }
+
+    /// Takes one block as far as its windows are complete. Returns false if it saw a moment that is not finite.
+    #[inline(always)]
+    fn block(
+        &mut self,
+        step: Step,
+        (rows, leaving): (&[Span; 3], &Span),
+        columns: &[Span; 3],
+        program: &mut impl Program<V>,
+    ) -> bool {
+        let Course { axes: [t, ..], times, bands, blocks, stages, .. } = self.course;
+        // Where the block is after so many box filters.
+        let place = |lag: usize| {
+            let time = times.start + (step.time as isize - (lag * t.radius) as isize);
+            t.pixel(time).map(|frame| Place { time, frame, rows: &rows[lag], columns: &columns[lag] })
+        };
+        let finite = self.sum_moments(step, place(0), leaving, program);
+        if step.band < bands.first_fit || step.block < blocks.first_fit {
+            return finite;
+        }
+        self.moments_along.slide(step.time, self.sums);
+        if step.time < times.first_fit {
+            return finite;
+        }
+        match &place(1) {
+            Some(place) => program.fit(place, self.sums, self.work),
+            None => bytemuck::fill_zeroes(self.work),
+        }
+        if *stages == 2 {
+            self.coefficients_along.slide(step.time - times.first_fit, self.work);
+        }
+        if let (Some(frame), Some(place)) = (step.time.checked_sub(times.first_output), &place(*stages)) {
+            self.sum_coefficients(step, frame);
+            if step.band >= bands.first_output && step.block >= blocks.first_output {
+                program.apply(place, self.sums, self.work);
+            }
+        }
+        finite
+    }
+
+    /// The first box filter of one frame, from the images to `sums`. It returns as [`Self::block`] does.
+    #[inline(always)]
+    fn sum_moments(
+        &mut self,
+        step: Step,
+        place: Option<Place>,
+        leaving: &Span,
+        program: &mut impl Program<V>,
+    ) -> bool {
+        let (course, Some(place)) = (self.course, &place) else {
+            bytemuck::fill_zeroes(self.sums);
+            return true;
+        };
+        let columns =
+            nth(self.moments_down, step.block * course.times.count + step.time, course.moments_down);
+        program.sum_columns(
+            [place, &Place { rows: leaving, ..*place }],
+            self.work,
+            ColumnSums { columns, sums: self.sums },
+        );
+        let across = nth(self.moments_across.0, step.time, course.moments_across);
+        if step.band >= course.bands.first_fit {
+            first_filter(across, &self.moments_across.1, self.sums);
+        }
+        let finite = !step.refreshes || all_finite(&across[..course.moments]);
+        if step.refreshes {
+            refresh(across, course.moments);
+        }
+        finite
+    }
+
+    /// The second box filter of an output `frame`, from `work` to `sums`. Without one it only transposes.
+    #[inline(always)]
+    fn sum_coefficients(&mut self, step: Step, frame: usize) {
+        let (course, coefficients) = (self.course, &self.work[..self.course.coefficients]);
+        if course.stages == 1 {
+            for (sums, block) in self.sums.iter_mut().zip(coefficients) {
+                *sums = *block;
+                transpose(sums);
+            }
+            return;
+        }
+        let ((across, column_slots), (down, row_slots)) =
+            (&mut self.coefficients_across, &mut self.coefficients_down);
+        let output = step.block.checked_sub(course.blocks.first_output);
+        let down = output.map(|output| nth(down, output * course.frames + frame, course.coefficients_down));
+        let across = nth(across, frame, course.coefficients_across);
+        second_filter(coefficients, across, column_slots, down, row_slots, self.sums);
+        if step.refreshes {
+            refresh(across, course.averaged);
+        }
+    }
+}
+
+/// One of several states of `len` vectors.
+#[inline(always)]
+fn nth<V>(states: &mut [V], index: usize, len: usize) -> &mut [V] {
+    &mut states[index * len..][..len]
 }
 
 #[inline(always)]
@@ -291,8 +327,8 @@ struct Walk {
     start: isize,
     step: usize,
     count: usize,
-    /// The first steps at which a middle that is needed, and an output, are complete.
-    first_middle: usize,
+    /// The first steps at which a fit that is needed, and an output, are complete.
+    first_fit: usize,
     first_output: usize,
 }
 
@@ -301,8 +337,8 @@ impl Walk {
         let completes_first = (range.start + stages * axis.radius) as isize;
         let first_output = ((completes_first - axis.start(range, stages)) as usize).div_ceil(step);
         let start = completes_first - (first_output * step) as isize;
-        let first_middle = (axis.start(range, stages - 1) + axis.radius as isize - start) as usize / step;
-        Self { start, step, count: first_output + range.len().div_ceil(step), first_middle, first_output }
+        let first_fit = (axis.start(range, stages - 1) + axis.radius as isize - start) as usize / step;
+        Self { start, step, count: first_output + range.len().div_ceil(step), first_fit, first_output }
     }
 
     /// The positions that enter at step `index`, and those one and two radii before.
