@@ -1,284 +1,195 @@
-//! What the forward and the backward program share: reading the operands, and the fit in each
-//! window, for `G` guide features. docs/derivation.md has the formulas and the names.
+//! The arithmetic of one window, in both passes. docs/derivation.md has the formulas and the names.
 
-use super::descent::{Both, Descent};
-use super::grid::Place;
-use super::lanes::{Block, LINE, Lanes, Number, PAIRS, Real, Two, pairs, turn};
-use super::planes::{Plane, Rows};
-use super::sample::Wide;
-use super::terms::{MOST_FEATURES, guide_terms, symmetric};
-
-/// Reads a block. If `screened`, its non-finite pixels become zero, since a running sum would carry
-/// them too far.
-#[inline(always)]
-pub fn read<V: Lanes>(plane: &Plane, screened: bool, place: &Place, ahead: bool, block: &mut Block<V>) {
-    plane.read(place, ahead, block);
-    if screened {
-        for k in 0..LINE {
-            block[k] = block[k].if_finite(block[k]);
-        }
-    }
-}
-
-/// `block *= factor`
-#[inline(always)]
-pub fn multiply<V: Lanes>(block: &mut Block<V>, factor: &Block<V>) {
-    for k in 0..LINE {
-        block[k] = block[k] * factor[k];
-    }
-}
-
-/// One over the windows' `total` weight, or zero where its mean, by `scale`, is not above `floor`.
-#[inline(always)]
-pub fn weigh<V: Lanes>(scale: &Block<V>, total: &Block<V>, floor: f64, inverse: &mut Block<V>) {
-    for k in 0..LINE {
-        inverse[k] = total[k].recip().if_above(total[k] * scale[k], V::constant(floor));
-    }
-}
-
-/// The planes of some input channels that share a guide and an eps.
-#[derive(Clone)]
-pub struct Observed<'a> {
-    pub guide: Vec<Plane<'a>>,
-    /// Empty if they are the guide's own, or are not needed.
-    pub inputs: Vec<Plane<'a>>,
-    /// With the mean weight at or under which a window is empty.
-    pub weights: Option<(Plane<'a>, f64)>,
-    pub eps: Regulariser<'a>,
-}
-
-#[derive(Clone)]
-pub enum Regulariser<'a> {
-    Values([f64; MOST_FEATURES]),
-    Maps(Vec<Plane<'a>>),
-}
-
-/// The rows of `plane` that enter a window, and those that leave it. This takes two blocks of `room`.
-#[inline(always)]
-pub fn both<'a, V: Lanes, T: Wide>(
-    plane: &Plane<'a>,
-    screened: bool,
-    places: Both<&Place>,
-    room: &'a mut [Block<V>],
-) -> Both<Rows<'a, V, T>> {
-    let [new, old] = room.first_chunk_mut().expect("the layout has room");
-    [plane.rows(screened, places[0], true, new), plane.rows(screened, places[1], false, old)]
-}
-
-/// The terms are `I` and `I Iᵀ`, then `I·p` and `p` for each input, all times any `w`, then `w`.
-impl<'a> Observed<'a> {
-    pub fn terms(&self) -> usize {
-        let side = self.guide.len();
-        guide_terms(side) + self.inputs.len() * (side + 1) + usize::from(self.weights.is_some())
-    }
-
-    /// Where the terms of input `channel` begin. After the last comes `w`.
-    #[inline(always)]
-    pub fn first_term<const G: usize>(channel: usize) -> usize {
-        guide_terms(G) + channel * (G + 1)
-    }
-
-    /// Whether f32 would round the guide or an input.
-    pub fn is_double(&self) -> bool {
-        self.guide.iter().chain(&self.inputs).any(Plane::is_double)
-    }
-
-    /// The blocks that [`Self::descend`] takes: two for each feature, for an input, and for the weights.
-    pub fn room(&self) -> usize {
-        2 * (self.guide.len() + 2)
-    }
-
-    /// Gives `descent` these terms, and returns the guide's rows.
-    #[inline(always)]
-    pub fn descend<V: Lanes, T: Wide, const G: usize>(
-        &self,
-        screened: bool,
-        places: Both<&Place>,
-        room: &'a mut [Block<V>],
-        descent: &mut Descent<V>,
-    ) -> [Both<Rows<'a, V, T>>; G] {
-        let ([of_guide @ .., of_input, [new, old]], _) = room[..2 * (G + 2)].as_chunks_mut() else {
-            unreachable!()
-        };
-        let (mut guide, planes) = ([[Rows::zeros(); 2]; G], &self.guide[..G]);
-        for (j, room) in of_guide.iter_mut().enumerate() {
-            guide[j] = both(&planes[j], screened, places, room);
-        }
-        let mut w = None;
-        if let Some((weights, _)) = &self.weights {
-            weights.read(places[0], true, new);
-            weights.read(places[1], false, old);
-            w = Some([&*new, &*old]);
-        }
-        if self.inputs.is_empty() {
-            descent.guide(&guide, None, w);
-        }
-        for (channel, input) in self.inputs.iter().enumerate() {
-            let input = &both(input, screened, places, of_input);
-            if channel == 0 {
-                descent.guide(&guide, Some(input), w)
-            } else {
-                descent.signal(&guide, input, w)
-            }
-        }
-        if let Some(w) = w {
-            descent.blocks(w);
-        }
-        guide
-    }
-
-    /// The blocks that [`Self::prepare`] fills.
-    pub fn prepared(&self) -> usize {
-        2 + self.guide.len()
-    }
-
-    /// Whether there are neither weights nor maps of eps.
-    #[inline(always)]
-    pub fn is_plain(&self) -> bool {
-        self.weights.is_none() && matches!(self.eps, Regulariser::Values(_))
-    }
-
-    /// Gathers what the fit needs over a turned block, whose plain means have this `scale`. With
-    /// `plain`, the compiler can leave out what [`Self::is_plain`] rules out.
-    #[inline(always)]
-    pub fn prepare<'b, V: Lanes, const G: usize>(
-        &self,
-        plain: bool,
-        place: &Place,
-        mut scale: &'b Block<V>,
-        sums: &[Block<V>],
-        blocks: &'b mut [Block<V>],
-    ) -> Prepared<'b, V, G> {
-        let ([weighted_scale, w], maps) =
-            blocks[..2 + G].split_first_chunk_mut().expect("the layout has room");
-        if let Some((weights, floor)) = self.weights.as_ref().filter(|_| !plain) {
-            weigh(scale, &sums[Self::first_term::<G>(self.inputs.len())], *floor, weighted_scale);
-            scale = weighted_scale;
-            weights.read(place, false, w);
-            turn(w);
-        }
-        let ([least, most], mut values) = (V::Real::EPS_RANGE, [V::zeroed(); G]);
-        for j in 0..G {
-            match &self.eps {
-                Regulariser::Values(eps) => values[j] = V::constant(eps[j].clamp(least, most)),
-                Regulariser::Maps(_) if plain => {}
-                Regulariser::Maps(planes) => {
-                    planes[j].read(place, true, &mut maps[j]);
-                    turn(&mut maps[j]);
-                    for k in 0..LINE {
-                        maps[j][k] = maps[j][k].max(V::constant(least)).min(V::constant(most));
-                    }
-                }
-            }
-        }
-        let maps = (!plain && matches!(self.eps, Regulariser::Maps(_))).then_some(pairs(maps));
-        Prepared { scale: bytemuck::cast_ref(scale), weights: bytemuck::cast_ref(w), values, maps }
-    }
-}
-
-pub struct Prepared<'a, V, const G: usize> {
-    pub scale: &'a [Two<V>; PAIRS],
-    /// Only under weights.
-    pub weights: &'a [Two<V>; PAIRS],
-    values: [V; G],
-    maps: Option<&'a [[Two<V>; PAIRS]]>,
-}
-
-impl<V: Lanes, const G: usize> Prepared<'_, V, G> {
-    #[inline(always)]
-    pub fn eps(&self, feature: usize, k: usize) -> Two<V> {
-        match self.maps {
-            Some(maps) => maps[feature][k],
-            None => Two(self.values[feature], self.values[feature]),
-        }
-    }
-
-    /// The fit in pair `k` of the block.
-    #[inline(always)]
-    pub fn fit(&self, sums: &[[Two<V>; PAIRS]], k: usize) -> Fit<Two<V>, G> {
-        let (zero, scale, sums) = (Two::constant(0.0), self.scale[k], &sums[..guide_terms(G)]);
-        let mut fit = Fit { scale, mean_i: [zero; G], lower: [[zero; G]; G], inverse_pivots: [zero; G] };
-        // The covariances stay sums, and the inverse pivots carry the scale.
-        let mut sigma = [[zero; G]; G];
-        for i in 0..G {
-            fit.mean_i[i] = sums[i][k] * scale;
-            for j in 0..G {
-                if j <= i {
-                    sigma[i][j] = sums[G + symmetric(i, j)][k].minus(fit.mean_i[i], sums[j][k]);
-                }
-            }
-        }
-        for pivot in 0..G {
-            // Rounding can take a variance below zero, and a tiny eps must not be cancelled.
-            let inverse = self.eps(pivot, k).plus(sigma[pivot][pivot].max(zero), scale).recip() * scale;
-            fit.inverse_pivots[pivot] = inverse;
-            for i in 0..G {
-                if i > pivot {
-                    fit.lower[i][pivot] = sigma[i][pivot] * inverse;
-                    for j in 0..G {
-                        if j > pivot && j <= i {
-                            sigma[i][j] = sigma[i][j].minus(fit.lower[i][pivot], sigma[j][pivot]);
-                        }
-                    }
-                }
-            }
-        }
-        fit
-    }
-}
+use super::features::{Symmetric, Vector, covering, guide_terms, symmetric, triangle, width};
+use super::lanes::Number;
 
 /// A window's guide statistics, with `Σ + eps` factored as `L D Lᵀ`. Unlike the cofactor formula,
 /// this stays accurate when the channels are nearly equal.
-pub struct Fit<T, const G: usize> {
+pub struct Fit<'a, T, const G: usize> {
+    features: usize,
+    /// What turns a window's sum into its mean.
     scale: T,
-    mean_i: [T; G],
-    lower: [[T; G]; G],
-    inverse_pivots: [T; G],
+    mean_i: Vector<'a, T, G>,
+    /// `L`, under the diagonal.
+    lower: Symmetric<'a, T, G>,
+    /// The scale over `D`, since the covariances stay sums.
+    inverse_pivots: Vector<'a, T, G>,
 }
 
-impl<T: Number, const G: usize> Fit<T, G> {
-    /// The `a` and `b` that fit a signal `p`, from the window sums of `I·p` and of `p`.
+/// The values that a [`Fit`], [`GuideGradient`] and two vectors take of their room, at most.
+pub const fn room(features: usize) -> usize {
+    2 * guide_terms(features) + 3 * features
+}
+
+impl<'a, T: Number, const G: usize> Fit<'a, T, G> {
     #[inline(always)]
-    pub fn solve(&self, mut a: [T; G], sum_p: T) -> ([T; G], T) {
-        for i in 0..G {
-            a[i] = a[i].minus(self.mean_i[i], sum_p);
-            for k in 0..G {
-                if k < i {
-                    a[i] = a[i].minus(self.lower[i][k], a[k]);
+    pub fn new(features: usize, room: &mut &'a mut [T]) -> Self {
+        Self {
+            features,
+            scale: T::zeroed(),
+            mean_i: Vector::new(features, room),
+            lower: Symmetric::new(triangle(features), room),
+            inverse_pivots: Vector::new(features, room),
+        }
+    }
+
+    /// Moves to the window with these sums of `I` and of the triangle of `I Iᵀ`.
+    #[inline(always)]
+    pub fn factor(
+        &mut self,
+        scale: T,
+        sum_i: impl Fn(usize) -> T,
+        sum_ii: impl Fn(usize) -> T,
+        eps: impl Fn(usize) -> T,
+    ) {
+        let (features, sigma) = (width::<G>(self.features), &mut *self.lower);
+        self.scale = scale;
+        for i in 0..features {
+            let mean = sum_i(i) * scale;
+            self.mean_i[i] = mean;
+            for j in covering::<G>(0..i + 1) {
+                if j <= i {
+                    sigma[triangle(i) + j] = sum_ii(triangle(i) + j).minus(mean, sum_i(j));
                 }
             }
+        }
+        for pivot in 0..features {
+            // Rounding can take a variance below zero, and a tiny eps must not be cancelled.
+            let variance = sigma[symmetric(pivot, pivot)].max(T::zeroed());
+            let inverse = eps(pivot).plus(variance, scale).recip() * scale;
+            self.inverse_pivots[pivot] = inverse;
+            // From the last row up, so that `L` replaces no entry of `Σ` that is still needed.
+            for i in covering::<G>(pivot + 1..features).rev() {
+                if i > pivot {
+                    let factor = sigma[triangle(i) + pivot] * inverse;
+                    for j in covering::<G>(pivot + 1..i + 1) {
+                        if j > pivot && j <= i {
+                            sigma[triangle(i) + j] =
+                                sigma[triangle(i) + j].minus(factor, sigma[triangle(j) + pivot]);
+                        }
+                    }
+                    sigma[triangle(i) + pivot] = factor;
+                }
+            }
+        }
+    }
+
+    /// Gives `put` the [`guide_terms`] values that [`Self::restore`] needs, each with its place.
+    #[inline(always)]
+    pub fn save(&self, mut put: impl FnMut(usize, T)) {
+        for i in 0..G {
+            put(i, self.mean_i[i]);
+            for j in 0..G {
+                if j <= i {
+                    put(
+                        G + symmetric(i, j),
+                        if j == i { self.inverse_pivots[i] } else { self.lower[symmetric(i, j)] },
+                    );
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn restore(&mut self, scale: T, saved: &[T]) {
+        self.scale = scale;
+        for i in 0..G {
+            (self.mean_i[i], self.inverse_pivots[i]) = (saved[i], saved[G + symmetric(i, i)]);
+        }
+        for k in 0..triangle(G) {
+            self.lower[k] = saved[G + k];
+        }
+    }
+
+    /// Fits a signal `p`, from its window sums of `I·p` and of `p`. Fills in `a`, and returns `b`.
+    #[inline(always)]
+    pub fn solve(&self, sum_ip: impl Fn(usize) -> T, sum_p: T, a: &mut [T]) -> T {
+        let features = width::<G>(self.features);
+        for i in 0..features {
+            let mut cov_ip = sum_ip(i).minus(self.mean_i[i], sum_p);
+            for k in covering::<G>(0..i) {
+                if k < i {
+                    cov_ip = cov_ip.minus(self.lower[triangle(i) + k], a[k]);
+                }
+            }
+            a[i] = cov_ip;
         }
         let mut b = sum_p * self.scale;
-        for step in 0..G {
-            let i = G - 1 - step;
-            a[i] = a[i] * self.inverse_pivots[i];
-            for k in 0..G {
+        for i in (0..features).rev() {
+            let mut slope = a[i] * self.inverse_pivots[i];
+            for k in covering::<G>(i + 1..features) {
                 if k > i {
-                    a[i] = a[i].minus(self.lower[k][i], a[k]);
+                    slope = slope.minus(self.lower[triangle(k) + i], a[k]);
                 }
             }
-            b = b.minus(a[i], self.mean_i[i]);
+            (a[i], b) = (slope, b.minus(slope, self.mean_i[i]));
         }
-        (a, b)
-    }
-
-    /// [`Self::solve`] for entry `k` of the first `G + 1` of `sums`.
-    #[inline(always)]
-    pub fn solve_at<const K: usize>(&self, sums: &[[T; K]], k: usize) -> ([T; G], T) {
-        let (sums, mut sum_ip) = (&sums[..G + 1], [self.scale; G]);
-        for j in 0..G {
-            sum_ip[j] = sums[j][k];
-        }
-        self.solve(sum_ip, sums[G][k])
+        b
     }
 }
 
-/// `aᵀI + b` at entry `k`, from the blocks of `a` followed by that of `b`.
-#[inline(always)]
-pub fn affine<V: Lanes, const G: usize>(coefficients: &[Block<V>], guide: &[Block<V>], k: usize) -> V {
-    let mut q = coefficients[G][k];
-    for j in 0..G {
-        q = q.plus(coefficients[j][k], guide[j][k]);
+/// `d = a c + u b` and `T = u aᵀ + a uᵀ`, summed over the channels that share a guide.
+pub struct GuideGradient<'a, T, const G: usize> {
+    features: usize,
+    pub d: Vector<'a, T, G>,
+    /// `T`, with half of its diagonal, which is `u ⊙ a`.
+    halved: Symmetric<'a, T, G>,
+}
+
+impl<'a, T: Number, const G: usize> GuideGradient<'a, T, G> {
+    #[inline(always)]
+    pub fn new(features: usize, room: &mut &'a mut [T]) -> Self {
+        Self { features, d: Vector::new(features, room), halved: Symmetric::new(triangle(features), room) }
     }
-    q
+
+    #[inline(always)]
+    pub fn clear(&mut self) {
+        self.d.clear();
+        self.halved.clear();
+    }
+
+    #[inline(always)]
+    pub fn add(&mut self, ab: (&[T], T), uc: (&[T], T)) {
+        add_products::<T, G>(self.features, (&mut self.d, &mut self.halved), ab, uc);
+    }
+
+    /// Entry `j` of `u ⊙ a`.
+    #[inline(always)]
+    pub fn ua(&self, j: usize) -> T {
+        self.halved[symmetric(j, j)]
+    }
+
+    /// Gives `put` each entry of the triangle of `T`, with its place.
+    #[inline(always)]
+    pub fn each_t(&self, mut put: impl FnMut(usize, T)) {
+        for i in 0..width::<G>(self.features) {
+            for j in covering::<G>(0..i) {
+                if j < i {
+                    put(triangle(i) + j, self.halved[triangle(i) + j]);
+                }
+            }
+            put(symmetric(i, i), self.ua(i) + self.ua(i));
+        }
+    }
+}
+
+/// Adds one channel to `d` and `T`, from the fit of its input and that of its gradient. The diagonal
+/// of `T` gets only half of its share.
+#[inline(always)]
+pub fn add_products<T: Number, const G: usize>(
+    features: usize,
+    (d, t): (&mut [T], &mut [T]),
+    (a, b): (&[T], T),
+    (u, c): (&[T], T),
+) {
+    for i in 0..width::<G>(features) {
+        let (a_i, u_i, row) = (a[i], u[i], triangle(i));
+        d[i] = d[i].plus(a_i, c).plus(u_i, b);
+        t[row + i] = t[row + i].plus(u_i, a_i);
+        for j in covering::<G>(0..i) {
+            if j < i {
+                t[row + j] = t[row + j].plus(u_i, a[j]).plus(a_i, u[j]);
+            }
+        }
+    }
 }
