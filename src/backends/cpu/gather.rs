@@ -1,13 +1,16 @@
 //! The backward pass of an interpolation.
 //!
-//! Each target row's gradient is shared between the source rows around it at full width. A source
-//! row is then collected horizontally, once it has all of its share.
+//! With `g` the gradient of `q`, the guide's is `up(a)·g`, summed over the channels. Those of `a` and `b`
+//! are `g·I` and `g`, shrunk by the adjoint of `up`. Each target row's part is first shared between the
+//! source rows around it, at full width. A source row is collected horizontally once it has all of its share.
 
+use super::direct;
+use super::features::{MOST_FIXED, with_features};
 use super::grid::workers;
-use super::interpolate::{BAND, Between, Geometry, ROWS, Ramp, Resampling};
-use super::jobs::with_features;
 use super::lanes::{Kernel, LINE, Lanes};
 use super::planes::{Image, Plane, canvas};
+use super::ramps::{Between, Ramp, Ramps, Shares, Sums, products, rows_in_registers};
+use super::resampling::{BAND, Geometry, Lines, ROWS, Resampling, runs};
 use super::scratch::Scratch;
 use super::taps::Collect;
 use crate::Result;
@@ -33,14 +36,14 @@ impl Kernel for Gathered<'_> {
     fn run<V: Lanes>(self) -> Self::Output {
         let (Self { resampling, needed, screened, .. }, geometry) =
             (&self, &Geometry::<V>::new(self.resampling)?);
-        let Geometry { source, channels, features, .. } = *geometry;
+        let (source, groups) = (geometry.source, geometry.groups());
         let guide = resampling.guide.filter(|_| needed[1]);
-        // The channels that share a guide add to one gradient, so one thread takes them in turn. The
+        // The groups that share a guide add to one gradient, so one thread takes them in turn. The
         // sum is not rounded to half precision on the way.
-        let members = guide.map_or(1, |guide| channels * features / guide.size()[1] as usize);
+        let turns = if guide.is_some() && geometry.shares_guide() { groups.len() } else { 1 };
         let to_guide = guide.map(|guide| {
             let storage = Storage::of(guide);
-            let kind = if members > 1 { at_least_single(storage.kind) } else { storage.kind };
+            let kind = if turns > 1 { at_least_single(storage.kind) } else { storage.kind };
             canvas(guide, [source.size[0], guide.size()[1] as usize], Storage { kind, ..storage })
         });
         let to_source =
@@ -56,226 +59,258 @@ impl Kernel for Gathered<'_> {
         let (height, longest) = (geometry.rows.source, geometry.rows.source.max(resampling.target[0]));
         // A band also reads the target rows of one source row before its own.
         let bands = longest.div_ceil(4 * BAND).next_multiple_of(2).min(height);
-        let pixels = source.size[0] * channels * longest * resampling.target[1].max(geometry.columns.source);
-        bridge::parallel_for(source.size[0] * channels / members * bands, workers(pixels / 4), &|index| {
-            let (first, band) = (index / bands * members, index % bands);
-            for plane in first..first + members {
-                let (n, c) = (plane / channels, plane % channels);
-                let share = Share {
+        let pixels =
+            source.size[0] * geometry.channels * longest * resampling.target[1].max(geometry.columns.source);
+        bridge::parallel_for(source.size[0] * groups.len() / turns * bands, workers(pixels / 4), &|index| {
+            let (first, band) = (index / bands * turns, index % bands);
+            for turn in first..first + turns {
+                let (n, channels) = (turn / groups.len(), groups[turn % groups.len()].clone());
+                let group = Group {
                     geometry,
                     collect,
-                    place: [n, c],
-                    rows: height * band / bands..height * (band + 1) / bands,
-                    grad: grad.plane(n, c),
-                    to_source: sources
-                        .iter()
-                        .flat_map(|to| (0..=features).map(move |map| to.plane(n, map * channels + c)))
-                        .collect(),
-                    to_guide: guides
-                        .iter()
-                        .flat_map(|to| (0..features).map(move |j| to.plane(n, geometry.feature(c, j))))
-                        .collect(),
-                    add: plane > first,
+                    guide: geometry.guide(n, channels.start),
+                    grads: channels.clone().map(|c| grad.plane(n, c)).collect(),
+                    to_source: sources.map_or(Vec::new(), |to| geometry.maps_in(to, n, channels.clone())),
+                    to_guide: guides.map_or(Vec::new(), |to| geometry.features_in(to, n, channels.start)),
+                    add: turn > first,
                     screened: *screened,
                 };
-                // SAFETY: the gradients are new, and the channels that share a plane take each band in turn.
-                unsafe {
-                    if features == 0 {
-                        share.run::<0>()
-                    } else {
-                        with_features!(features, |G| share.run::<G>())
-                    }
-                }
+                // SAFETY: the gradients are new, and the groups that share a plane take each band in turn.
+                unsafe { group.run(n, channels, height * band / bands..height * (band + 1) / bands) };
             }
         })?;
         Ok(vec![to_source, to_guide])
     }
 }
 
-/// Some source rows of one channel, with the target rows in their intervals.
-struct Share<'a, V: Lanes> {
+/// Some channels of one sample, which have one guide.
+struct Group<'a, V: Lanes> {
     geometry: &'a Geometry<'a, V>,
     collect: &'a Collect<V>,
-    place: [usize; 2],
-    rows: Range<usize>,
-    grad: Plane<'a>,
+    guide: Vec<Plane<'a>>,
+    grads: Vec<Plane<'a>>,
     to_source: Vec<Plane<'a>>,
     to_guide: Vec<Plane<'a>>,
-    /// Whether an earlier channel has already written the guide's gradient.
+    /// Whether an earlier group has already written the guide's gradient.
     add: bool,
     screened: bool,
 }
 
-impl<V: Lanes> Share<'_, V> {
+/// The present line of each feature, and of each channel's gradient.
+struct Pixels<'a, V: Lanes> {
+    i: &'a mut [Lines<V>],
+    g: &'a mut [Lines<V>],
+}
+
+impl<V: Lanes> Group<'_, V> {
+    /// Takes some source `rows`, with the target rows in their intervals.
+    ///
     /// # Safety
-    /// Nothing else may be using these rows of the gradients.
-    unsafe fn run<const G: usize>(&self) {
-        let (&Self { geometry, collect, place: [n, c], .. }, taps) = (self, &self.geometry.rows);
-        let room = collect.room(self.grad.size[2]) / V::N;
-        let mut scratch = Scratch::new(Between::bytes(geometry) + 2 * (G + 1) * room * size_of::<V>());
-        let mut arena = scratch.arena();
-        let mut between = Between::new(geometry, n, c, &mut arena);
-        let (mut upper, mut lower) = (arena.zeroed::<V>((G + 1) * room), arena.zeroed::<V>((G + 1) * room));
-        let (guide, mut upper_is_zero) = (geometry.guide::<G>(n, c), true);
-        let planes = || guide.iter().chain(&self.to_guide).chain([&self.grad]);
-        let plain = !(self.screened || self.add || geometry.weighted) && planes().all(Plane::is_plain);
-        let (width, whole) = (self.grad.size[2], if plain { self.grad.size[2] / LINE * LINE } else { 0 });
+    /// Nothing else may be using those rows of the gradients.
+    unsafe fn run(&self, n: usize, channels: Range<usize>, rows: Range<usize>) {
+        let (geometry, count, width) = (self.geometry, channels.len(), self.geometry.columns.taps.len());
+        let (maps, stride) = (count * (self.guide.len() + 1), self.collect.room(width) / LINE);
+        let lines = 2 * maps * stride + (self.guide.len() + count) * ROWS;
+        let mut scratch = Scratch::new(Between::bytes(geometry, count) + lines * size_of::<V::Line>());
+        let arena = &mut scratch.arena();
+        let (mut between, mut shares) =
+            (Between::new(geometry, n, channels, arena), Shares::new(maps, stride, arena));
+        let mut pixels = Pixels { i: arena.zeroed(self.guide.len()), g: arena.zeroed(count) };
+        let direct = match count > 1 || self.screened || self.add {
+            true => 0,
+            false => direct::columns(geometry, self.guide.iter().chain(&self.grads).chain(&self.to_guide)),
+        };
 
         // A source row also takes gradient from the interval before it.
-        for first in self.rows.start.saturating_sub(usize::from(!self.to_source.is_empty()))..self.rows.end {
-            let (interval, own) = (taps.interval(first), first >= self.rows.start);
-            if G > 0
-                && !interval.is_empty()
-                && (self.screened || geometry.weighted || !self.to_guide.is_empty())
-            {
+        for first in rows.start.saturating_sub(usize::from(!self.to_source.is_empty()))..rows.end {
+            let (interval, own) = (geometry.rows.interval(first), first >= rows.start);
+            if !interval.is_empty() && (self.screened || geometry.weighted || !self.to_guide.is_empty()) {
                 between.read(first);
             }
-            for top in interval.clone().step_by(ROWS) {
-                let rows = top..interval.end.min(top + ROWS);
-                // SAFETY: the guide's gradient is written for this share's intervals only, and the
-                // lines before `whole` are whole and plain.
-                unsafe {
-                    V::enter(
-                        #[inline(always)]
-                        || {
-                            self.share_out::<G, true>(
-                                &between,
-                                guide,
-                                [rows.clone(), 0..whole],
-                                own,
-                                [upper, lower],
-                            )
-                        },
-                    );
-                    V::enter(
-                        #[inline(always)]
-                        || {
-                            self.share_out::<G, false>(
-                                &between,
-                                guide,
-                                [rows, whole..width],
-                                own,
-                                [upper, lower],
-                            )
-                        },
-                    );
-                }
-            }
-            upper_is_zero &= interval.is_empty();
-            for (plane, sums) in self.to_source.iter().zip(upper.chunks_exact(room)).filter(|_| own) {
+            let to_guide = if own { &self.to_guide[..] } else { &[] };
+            for rows in runs(interval, if count > 1 { ROWS } else { ROWS / 2 }) {
+                // SAFETY: the guide's gradient is written for the caller's own intervals only.
+                unsafe { self.sweep_directly(&between, &rows, direct, to_guide, &mut shares) };
                 V::enter(
                     #[inline(always)]
-                    || {
-                        for x in (0..plane.size[2]).step_by(LINE) {
-                            let line = if upper_is_zero {
-                                V::Line::zeroed()
-                            } else {
-                                collect.line(bytemuck::cast_slice(sums), x)
-                            };
-                            // SAFETY: the row is this share's.
-                            unsafe { plane.write_line::<V>(first, x, 1, false, &line) };
-                        }
+                    // SAFETY: as above.
+                    || unsafe {
+                        self.sweep(&between, [rows, direct..width], to_guide, &mut pixels, &mut shares)
                     },
                 );
+                shares.fresh = [false; 2];
             }
-            if !upper_is_zero {
-                bytemuck::fill_zeroes(upper);
+            if own {
+                // SAFETY: the caller's promise.
+                unsafe { self.collect_row(first, &shares) };
             }
-            std::mem::swap(&mut upper, &mut lower);
-            upper_is_zero = interval.is_empty();
+            shares.step_down();
         }
     }
 
-    /// Adds `g·I` and `g` of some target `rows` to the source rows around them. With `own`, also
-    /// writes the guide's gradient.
+    /// [`Self::sweep`] as far as [`direct::columns`], for a few features at a time.
     ///
     /// # Safety
-    /// With `own`, nothing else may be using these rows of the guide's gradient. With `PLAIN`, the
-    /// planes must be plain and the lines whole, and nothing is screened, weighted or added.
-    #[inline(always)]
-    unsafe fn share_out<const G: usize, const PLAIN: bool>(
+    /// As [`Self::sweep`].
+    unsafe fn sweep_directly(
         &self,
         between: &Between<V>,
-        guide: [Plane; G],
-        [rows, columns]: [Range<usize>; 2],
-        own: bool,
-        [upper, lower]: [&mut [V]; 2],
+        rows: &Range<usize>,
+        columns: usize,
+        to_guide: &[Plane],
+        shares: &mut Shares<V>,
     ) {
-        let (&Self { geometry, grad, .. }, room, zero) = (self, upper.len() / (G + 1), V::Line::zeroed());
-        let (screened, weighted, ahead) = (!PLAIN && self.screened, !PLAIN && geometry.weighted, rows.len());
-        let (taps, sinks) =
-            (&geometry.rows.taps[rows.clone()], <[Plane; G]>::try_from(&self.to_guide[..]).unwrap_or(guide));
-        let (to_guide, to_source) = (own && !self.to_guide.is_empty(), !self.to_source.is_empty());
-        for x in columns.step_by(LINE) {
-            let offset = if screened { between.ramp(G, x) } else { Ramp::flat() };
-            let share = if weighted { between.ramp(G + 1, x) } else { Ramp::flat() };
-            let mut slopes = [Ramp::flat(); G];
-            for j in 0..G {
-                if !to_guide {
-                    break;
-                }
-                slopes[j] = between.ramp(j, x);
-            }
-            // The sums over the rows, and the same weighted by how far down each lies.
-            let (mut of_slopes, mut of_offset) = ([[zero; 2]; G], [zero; 2]);
-            for (y, &(_, weight)) in (rows.start..).zip(taps) {
-                // SAFETY: the caller's promise.
-                let (weight, mut g, mut i) =
-                    (V::constant(weight), unsafe { grad.line::<V, PLAIN>(y, x, ahead) }, [zero; G]);
-                for j in 0..G {
-                    if to_source || screened {
-                        // SAFETY: as above.
-                        i[j] = unsafe { guide[j].line::<V, PLAIN>(y, x, ahead) };
-                    }
-                }
-                for part in 0..V::PARTS {
-                    if weighted {
-                        g[part] = g[part] * share.gain(part, weight);
-                    }
-                    if screened {
-                        // Where a slope is not finite, neither is its offset.
-                        g[part] = g[part].if_finite(offset.at(part, weight));
-                        for j in 0..G {
-                            (g[part], i[j][part]) =
-                                (g[part].if_finite(i[j][part]), i[j][part].if_finite(i[j][part]));
-                        }
-                    }
-                    let below = g[part] * weight;
-                    (of_offset[0][part], of_offset[1][part]) =
-                        (of_offset[0][part] + g[part], of_offset[1][part] + below);
-                    for j in 0..G {
-                        of_slopes[j][0][part] = of_slopes[j][0][part].plus(g[part], i[j][part]);
-                        of_slopes[j][1][part] = of_slopes[j][1][part].plus(below, i[j][part]);
-                    }
-                }
-                for j in 0..G {
-                    if !to_guide {
-                        break;
-                    }
-                    let mut line = zero;
-                    for part in 0..V::PARTS {
-                        let slope = slopes[j].at(part, weight);
-                        line[part] = g[part] * if screened { slope.if_finite(slope) } else { slope };
-                    }
+        let planes = (self.grads[0], &self.guide[..], to_guide);
+        for features in runs(0..if columns > 0 { self.guide.len() } else { 0 }, MOST_FIXED) {
+            with_features!(features.len(), |G| V::enter(
+                #[inline(always)]
+                || {
+                    let rows = (rows.clone(), &self.geometry.heights(rows)[..]);
                     // SAFETY: the caller's promise.
                     unsafe {
-                        if PLAIN {
-                            sinks[j].write_plain::<V>(y, x, ahead, &line)
-                        } else {
-                            sinks[j].write_line::<V>(y, x, ahead, self.add, &line)
-                        }
+                        direct::gather::<V, G>(between, planes, rows, [features.start, columns], shares)
+                    }
+                }
+            ));
+        }
+    }
+
+    /// Goes along some target rows of one interval.
+    ///
+    /// # Safety
+    /// Nothing else may be using these rows of `to_guide`.
+    #[inline(always)]
+    unsafe fn sweep(
+        &self,
+        between: &Between<V>,
+        [rows, columns]: [Range<usize>; 2],
+        to_guide: &[Plane],
+        pixels: &mut Pixels<V>,
+        shares: &mut Shares<V>,
+    ) {
+        let (heights, step) = (self.geometry.heights(&rows), rows_in_registers::<V>());
+        for x in columns.step_by(LINE) {
+            for (plane, lines) in self.grads.iter().zip(pixels.g.iter_mut()) {
+                plane.read_lines::<V>(&rows, x, lines);
+            }
+            if self.screened || !self.to_source.is_empty() {
+                for (plane, lines) in self.guide.iter().zip(pixels.i.iter_mut()) {
+                    plane.read_lines::<V>(&rows, x, lines);
+                }
+            }
+            let ramps = between.at(x);
+            if self.screened || self.geometry.weighted {
+                V::enter(
+                    #[inline(always)]
+                    || self.screen(&ramps, &heights[..rows.len()], pixels),
+                );
+            }
+            if !self.to_source.is_empty() {
+                share_out(&heights[..rows.len()], x, pixels, shares);
+            }
+            for (j, plane) in to_guide.iter().enumerate() {
+                for turn in 0..rows.len().min(ROWS).div_ceil(step) {
+                    let first = turn * step;
+                    let terms = pixels.g.iter().enumerate().map(|(channel, g)| (ramps.slope(channel, j), g));
+                    let sums = if self.screened {
+                        finite_products(terms, &heights, first)
+                    } else {
+                        products(None, terms, &heights, first)
                     };
+                    let own = rows.start + first..rows.end.min(rows.start + first + step);
+                    // SAFETY: the caller's promise.
+                    unsafe { plane.write_lines::<V, _>(own, [x, rows.len()], self.add, sums) };
                 }
             }
-            for map in 0..G + 1 {
-                let ([all, below], at) =
-                    (if map < G { &of_slopes[map] } else { &of_offset }, map * room + x / V::N);
-                let (upper, lower) = (&mut upper[at..][..V::PARTS], &mut lower[at..][..V::PARTS]);
+        }
+    }
+
+    /// Applies the weights' gain to `g`, and sets it to zero where the output was not finite.
+    #[inline(always)]
+    fn screen(&self, ramps: &Ramps<V>, heights: &[V], Pixels { i, g }: &mut Pixels<V>) {
+        for (row, &height) in heights.iter().enumerate() {
+            for part in 0..V::PARTS {
+                for (channel, g) in g.iter_mut().enumerate() {
+                    let g = &mut g[row][part];
+                    if self.geometry.weighted {
+                        *g = *g * ramps.gain(part, height);
+                    }
+                    if self.screened {
+                        *g = g.if_finite(ramps.offset(channel).at(part, height));
+                        for (j, i) in i.iter().enumerate() {
+                            *g =
+                                g.if_finite(ramps.slope(channel, j).at(part, height)).if_finite(i[row][part]);
+                        }
+                    }
+                }
+                for i in i.iter_mut() {
+                    i[row][part] = i[row][part].if_finite(i[row][part]);
+                }
+            }
+        }
+    }
+
+    /// Writes source row `y` of each map, from the upper shares if it has any.
+    ///
+    /// # Safety
+    /// Nothing else may be using that row.
+    unsafe fn collect_row(&self, y: usize, shares: &Shares<V>) {
+        V::enter(
+            #[inline(always)]
+            || {
+                for (map, plane) in self.to_source.iter().enumerate() {
+                    for x in (0..plane.size[2]).step_by(LINE) {
+                        let row = bytemuck::cast_slice(&shares.upper[map * shares.stride..]);
+                        let line =
+                            if shares.fresh[0] { V::Line::zeroed() } else { self.collect.line(row, x) };
+                        // SAFETY: the caller's promise.
+                        unsafe { plane.write_line::<V>(y, x, 1, false, &line) };
+                    }
+                }
+            },
+        )
+    }
+}
+
+/// [`products`], which leaves out the slopes that are not finite. A gradient of zero does not cancel those.
+#[inline(always)]
+fn finite_products<'a, V: Lanes>(
+    terms: impl Iterator<Item = (Ramp<'a, V>, &'a Lines<V>)>,
+    heights: &[V; ROWS],
+    first: usize,
+) -> Sums<V> {
+    let mut sums = Sums::<V>::zeroed();
+    for (ramp, g) in terms {
+        for row in 0..rows_in_registers::<V>() {
+            for part in 0..V::PARTS {
+                let slope = ramp.at(part, heights[first + row]);
+                sums[row][part] = sums[row][part].plus(slope.if_finite(slope), g[first + row][part]);
+            }
+        }
+    }
+    sums
+}
+
+/// Gives `g·I` and `g` of the rows at these `heights` to the source rows around them.
+#[inline(always)]
+fn share_out<V: Lanes>(heights: &[V], x: usize, Pixels { i, g }: &Pixels<V>, shares: &mut Shares<V>) {
+    for (channel, g) in g.iter().enumerate() {
+        let (first, [mut all, mut below]) = (channel * (i.len() + 1), [V::Line::zeroed(); 2]);
+        for (g, &height) in g.iter().zip(heights) {
+            for part in 0..V::PARTS {
+                (all[part], below[part]) = (all[part] + g[part], below[part].plus(g[part], height));
+            }
+        }
+        shares.add(first + i.len(), x, [all, below]);
+        for (j, i) in i.iter().enumerate() {
+            let [mut all, mut below] = [V::Line::zeroed(); 2];
+            for ((g, i), &height) in g.iter().zip(i).zip(heights) {
                 for part in 0..V::PARTS {
-                    (upper[part], lower[part]) =
-                        (upper[part] + (all[part] - below[part]), lower[part] + below[part]);
+                    let product = g[part] * i[part];
+                    (all[part], below[part]) = (all[part] + product, below[part].plus(product, height));
                 }
             }
+            shares.add(first + j, x, [all, below]);
         }
     }
 }

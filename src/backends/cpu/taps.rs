@@ -92,31 +92,55 @@ impl<V: Lanes> Spread<V> {
         len.div_ceil(LINE) + 1
     }
 
-    /// Interpolates `source`, which has [`Self::room`], into `target`.
-    pub fn row(&self, source: &mut [V::Line], target: &mut [V::Line]) {
-        let source: &mut [V::Real] = bytemuck::cast_slice_mut(source);
-        source[self.source] = source[self.source - 1];
-        let (source, target): (&[_], &mut [V]) = (source, bytemuck::cast_slice_mut(target));
+    /// Interpolates several source rows, each with [`Self::room`]. `target` gets the first line of
+    /// every row, then the second, and so on.
+    pub fn rows(&self, sources: &mut [V::Line], target: &mut [V::Line]) {
+        let (sources, room): (&mut [V::Real], _) =
+            (bytemuck::cast_slice_mut(sources), Self::room(self.source) * LINE);
+        sources.chunks_exact_mut(room).for_each(|row| row[self.source] = row[self.source - 1]);
+        let (sources, count, reach) = (&*sources, sources.len() / room, self.reach.min(1));
         V::enter(
             #[inline(always)]
             move || {
-                let reach = self.reach.min(1);
-                let vectors = target.iter_mut().zip(&self.vectors).zip(self.firsts.chunks_exact(V::N));
-                if self.picks {
-                    for ((target, &[weights, words]), firsts) in vectors {
-                        let near = &source[firsts[0]..][..V::N + 1];
-                        let (left, right) = (V::load(near).pick(words), V::load(&near[reach..]).pick(words));
-                        *target = left.plus(weights, right - left);
+                let taps = self.vectors.chunks_exact(V::PARTS).zip(self.firsts.as_chunks::<LINE>().0);
+                for (lines, (vectors, firsts)) in target.chunks_exact_mut(count).zip(taps) {
+                    assert!(firsts[LINE - 1] + V::N < room && sources.len() == count * room);
+                    let is_flat =
+                        (0..V::PARTS).all(|part| firsts[part * V::N] == firsts[(part + 1) * V::N - 1]);
+                    // `$side` gives one vector's left or right neighbours, from the row and the first taps.
+                    macro_rules! each_vector {
+                        (|$row:ident, $firsts:ident, $words:pat_param| $side:expr) => {
+                            for (index, line) in lines.iter_mut().enumerate() {
+                                for part in 0..V::PARTS {
+                                    let ([weights, $words], $firsts) = (vectors[part], &firsts[part * V::N..][..V::N]);
+                                    let mut sides = [V::zeroed(); 2];
+                                    for side in 0..2 {
+                                        let $row = sources.as_ptr().wrapping_add(index * room + side * reach);
+                                        // SAFETY: the taps rise, and a vector after the last is still in the row.
+                                        sides[side] = unsafe { $side };
+                                    }
+                                    line[part] = sides[0].plus(weights, sides[1] - sides[0]);
+                                }
+                            }
+                        };
                     }
-                    return;
-                }
-                for ((target, &[weights, _]), firsts) in vectors {
-                    let (mut left, mut right) = (V::zeroed(), V::zeroed());
-                    for lane in 0..V::N {
-                        let near = &source[firsts[lane]..][..2];
-                        (left.lanes_mut()[lane], right.lanes_mut()[lane]) = (near[0], near[reach]);
+                    if is_flat {
+                        each_vector!(|row, firsts, _| V::splat(*row.add(firsts[0])))
+                    } else if self.picks {
+                        each_vector!(|row, firsts, words| row
+                            .add(firsts[0])
+                            .cast::<V>()
+                            .read_unaligned()
+                            .pick(words))
+                    } else {
+                        each_vector!(|row, firsts, _| {
+                            let mut values = V::zeroed();
+                            for lane in 0..V::N {
+                                values.lanes_mut()[lane] = *row.add(firsts[lane]);
+                            }
+                            values
+                        })
                     }
-                    *target = left.plus(weights, right - left);
                 }
             },
         )
@@ -161,10 +185,17 @@ impl<V: Lanes> Collect<V> {
             let (first, mut sums) = (x + part * V::N, [V::zeroed(); LINE]);
             let (starts, weights) =
                 (&self.starts[first..][..V::N], &self.weights[first * self.span..][..V::N * self.span]);
+            assert!(starts[V::N - 1] + self.span * V::N <= row.len());
             for step in 0..self.span {
                 for lane in 0..V::N {
-                    sums[lane] = sums[lane]
-                        .plus(V::load(&row[starts[lane] + step * V::N..]), weights[lane * self.span + step]);
+                    // SAFETY: the starts rise, and the last run has been checked. There are `span` weights for each.
+                    let (pixels, weight) = unsafe {
+                        (
+                            row.as_ptr().add(starts[lane] + step * V::N).cast::<V>().read_unaligned(),
+                            *weights.get_unchecked(lane * self.span + step),
+                        )
+                    };
+                    sums[lane] = sums[lane].plus(pixels, weight);
                 }
             }
             // Each vector's lanes are still to be added up, which a transposition lines up.
