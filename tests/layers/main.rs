@@ -7,12 +7,14 @@ mod oracle;
 
 mod accuracy;
 mod calls;
+mod coefficients;
 mod errors;
 mod extras;
 mod golden;
 mod gpu_path;
 mod gradients;
 mod kernels;
+mod plain;
 mod properties;
 mod reported;
 mod storage;

@@ -5,12 +5,13 @@
 
 use super::gather::Gathered;
 use super::instructions::InstructionSet;
-use super::interpolate::{Interpolated, Resampling};
 use super::jobs::{Boxed, Differentiated, Fitted};
 use super::lanes::Kernel;
 use super::operands::floors;
+use super::resampling::Resampling;
+use super::shrink::Shrunk;
 use super::spoiled::Spoiled;
-use super::terms::MOST_FEATURES;
+use super::upsample::Upsampled;
 use crate::backends::primitives::{BoxTask, Boxing, Eps, FitTask, Plan, Primitives, Product, UpsampleTask};
 use crate::bridge::{self, Gradients};
 use crate::helpers::shape::extent;
@@ -32,11 +33,6 @@ pub fn covers_window(window: Window, pixels: &[i64]) -> bool {
             .rev()
             .zip(pixels.iter().rev())
             .all(|(&radius, &len)| radius <= len.max(8) as usize)
-}
-
-/// Whether there are kernels for fitting to this many guide channels at once.
-pub fn covers_features(features: i64) -> bool {
-    features <= MOST_FEATURES as i64
 }
 
 /// Whether the f32 kernels are accurate enough for `eps`.
@@ -116,7 +112,7 @@ impl Primitives for Cpu {
     }
 
     fn upsample(&self, task: &UpsampleTask) -> Result<Tensor> {
-        let (output, finite) = run(task.plan, Interpolated(Resampling::upsampling(task), task.output))?;
+        let (output, finite) = run(task.plan, Upsampled(Resampling::upsampling(task), task.output))?;
         if finite {
             task.finite.set();
         }
@@ -136,7 +132,7 @@ impl Primitives for Cpu {
     }
 
     fn shrink(&self, plan: Plan, image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
-        Ok(run(plan, Interpolated(Resampling::shrinking(image, size), Storage::planar(plan.working)))?.0)
+        run(plan, Shrunk(Resampling::shrinking(image, size), plan.working))
     }
 
     fn shrink_backward(&self, plan: Plan, image: &Tensor, grad: &Tensor) -> Result<Tensor> {

@@ -1,0 +1,200 @@
+//! The filter on strips. It also gives the input's gradient, which is the filter of `g / m`, times `m`.
+
+use super::fold::Quad;
+use super::groups::{MOST, load, narrow, size, widen};
+use super::images::{CHUNK, Images, RowFactor, Step};
+use super::moments::{Moments, SharedFit, own_fit, saved_fit};
+use super::sums::Averages;
+use crate::backends::cpu::features::{guide_terms, symmetric};
+use crate::backends::cpu::grid::{Factor, Tile};
+use crate::backends::cpu::lanes::{Lanes, Number, Two};
+use crate::backends::cpu::observed::Observed;
+use crate::backends::cpu::pass::Pass;
+use crate::backends::cpu::scratch::Scratch;
+use crate::backends::cpu::sink::Sink;
+use std::ops::Range;
+
+/// Filters the inputs of `observed` into `outputs`. With `ADJOINT` they are gradients. Otherwise it stops
+/// when a sum is not finite, and returns the part of the tile that is still to be done.
+pub fn filter<V: Lanes, const ADJOINT: bool>(
+    pass: &Pass<V>,
+    tile: &Tile,
+    observed: &Observed,
+    outputs: &[Sink],
+) -> Option<Tile> {
+    match (observed.guide.len(), observed.inputs.len()) {
+        (1, 1) => run::<V, 1, true, ADJOINT>(pass, tile, observed, outputs),
+        (1, _) => run::<V, 1, false, ADJOINT>(pass, tile, observed, outputs),
+        (2, _) => run::<V, 2, false, ADJOINT>(pass, tile, observed, outputs),
+        _ => run::<V, 3, false, ADJOINT>(pass, tile, observed, outputs),
+    }
+}
+
+/// With `ALONE`, the guide's sums go through the registers together with those of the one input.
+fn run<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
+    pass: &Pass<V>,
+    tile: &Tile,
+    observed: &Observed,
+    outputs: &[Sink],
+) -> Option<Tile> {
+    let (planes, maps) = ([&observed.guide[..], &observed.inputs].concat(), outputs.len() * (G + 1));
+    let mut scratch =
+        Scratch::new(Images::<V, G>::bytes(pass, tile, [planes.len(), guide_terms(G) + maps, maps, 2]));
+    let arena = &mut scratch.arena();
+    let mut images = Images::<V, G>::new(pass, tile, &planes, &observed.eps, arena);
+    let mut shared = (!ALONE).then(|| SharedFit::new(&images, observed.inputs.is_empty(), arena));
+    let channel = |index| Channel::<V, G, ALONE, ADJOINT> {
+        moments: (!observed.inputs.is_empty()).then(|| Moments::new(&images, [G + index], arena)),
+        coefficients: images.averages(G + 1, arena),
+    };
+    let mut channels: Vec<_> = (0..outputs.len()).map(channel).collect();
+    let factor = if ADJOINT { Factor::Adjoint } else { Factor::Scale };
+    let (factors, q) = (images.fold.factors(factor, arena), arena.take::<Quad>(images.fold.len));
+
+    let mut done = tile[1].start;
+    for position in images.positions() {
+        let step = images.step(position);
+        let finite = V::enter(
+            #[inline(always)]
+            || fit_row(&images, step, &mut shared, &mut channels),
+        );
+        if !finite && !ADJOINT {
+            return Some([tile[0].clone(), done..tile[1].end, tile[2].clone()]);
+        }
+        let Some(y) = step.output else { continue };
+        for (channel, output) in channels.iter_mut().zip(outputs) {
+            V::enter(
+                #[inline(always)]
+                || {
+                    channel.apply(
+                        &images,
+                        y,
+                        RowFactor::new(factors, pass.along(1, factor, y as isize)),
+                        output,
+                        q,
+                    );
+                    images.fold.write(output, y, q);
+                },
+            );
+        }
+        done += 1;
+    }
+    None
+}
+
+/// Moves every sum one row down, and fits that row. Returns whether the sums are finite.
+#[inline(always)]
+fn fit_row<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
+    images: &Images<V, G>,
+    step: Step,
+    shared: &mut Option<SharedFit<V, G>>,
+    channels: &mut [Channel<V, G, ALONE, ADJOINT>],
+) -> bool {
+    let mut shared = shared.as_mut().filter(|_| !ALONE);
+    if let Some(shared) = &mut shared {
+        shared.moments.start(images, step);
+    }
+    for moments in channels.iter_mut().filter_map(|channel| channel.moments.as_mut()) {
+        moments.start(images, step);
+    }
+    for chunk in images.chunks(step) {
+        if let Some(shared) = &mut shared {
+            shared.advance(images, step, &chunk);
+        }
+        for (index, channel) in channels.iter_mut().enumerate() {
+            channel.fit::<Two<V>>(images, step, &chunk, shared.as_deref(), index);
+        }
+    }
+    let mut finite = true;
+    for sums in channels
+        .iter()
+        .filter_map(|channel| Some(&channel.moments.as_ref()?.sums))
+        .chain(shared.map(|shared| &shared.moments.sums))
+    {
+        finite &= sums.is_finite();
+    }
+    finite
+}
+
+struct Channel<'a, V, const G: usize, const ALONE: bool, const ADJOINT: bool> {
+    /// `I·p` and `p`, unless the input is the guide.
+    moments: Option<Moments<'a, V, G, ALONE, 1, ADJOINT>>,
+    /// `a` and `b`
+    coefficients: Averages<'a, V>,
+}
+
+impl<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool> Channel<'_, V, G, ALONE, ADJOINT> {
+    /// Fits one chunk of the channel of this `index`.
+    #[inline(always)]
+    fn fit<T: Number>(
+        &mut self,
+        images: &Images<V, G>,
+        step: Step,
+        chunk: &[Range<usize>; 2],
+        shared: Option<&SharedFit<V, G>>,
+        index: usize,
+    ) {
+        let (pixels, first) = (&chunk[0], Moments::<V, G, ALONE, 1, ADJOINT>::first(0));
+        let (scale, eps, len) =
+            (images.scale_of_fit(step).over(pixels), images.eps(), pixels.len() * guide_terms(G));
+        let (of_guide, fits) =
+            shared.map_or((&[][..], &[][..]), |shared| (&*shared.sums, &shared.fits[..len]));
+        let mut entering = self.coefficients.entering(G + 1, step.slot, pixels);
+        if let Some(moments) = &mut self.moments {
+            return moments.slide::<T>(
+                images,
+                step,
+                chunk,
+                #[inline(always)]
+                |k, sums| {
+                    let fit =
+                        if ALONE { own_fit(sums, scale.at(k), eps) } else { saved_fit(fits, k, scale.at(k)) };
+                    let mut ab = [T::zeroed(); MOST];
+                    ab[G] = fit.solve(|j| sums[first + j], sums[first + G], &mut ab);
+                    entering.put(G + 1, k, &ab);
+                },
+            );
+        }
+        // The guide is its own input, and has these sums already.
+        for k in 0..pixels.len() / size::<V, T>() {
+            let (sums, mut ab) = (load::<V, T>(of_guide, guide_terms(G), k), [T::zeroed(); MOST]);
+            ab[G] = saved_fit::<V, T, G>(fits, k, scale.at(k)).solve(
+                |j| sums[G + symmetric(j, index)],
+                sums[index],
+                &mut ab,
+            );
+            entering.put(G + 1, k, &ab);
+        }
+    }
+
+    /// `q = (aᵀI + b)·factor` on row `y`.
+    #[inline(always)]
+    fn apply(
+        &mut self,
+        images: &Images<V, G>,
+        y: usize,
+        factor: RowFactor<V>,
+        output: &Sink,
+        q: &mut [Quad],
+    ) {
+        let (Images { fold, .. }, rows, sums) = (images, images.output_rows(y), &mut self.coefficients.sums);
+        sums.start(G + 1);
+        for (start, q) in (0..).step_by(CHUNK).zip(q.chunks_mut(CHUNK)) {
+            let pixels = &(start..start + q.len());
+            fold.hint(output.address(y, fold.inside().start), pixels);
+            let (i, factor) = (images.guide_part(rows, pixels), factor.over(pixels));
+            sums.slide::<Two<V>>(
+                G + 1,
+                pixels,
+                #[inline(always)]
+                |k, ab| {
+                    let mut sum = ab[G];
+                    for j in 0..G {
+                        sum = sum.plus(ab[j], widen::<V, _>(i[j], k));
+                    }
+                    narrow::<V, _>(q, k, sum * factor.at(k));
+                },
+            );
+        }
+    }
+}
