@@ -1,6 +1,10 @@
 """Benchmarks this crate beside its peers, and prints Markdown tables. Run it as scripts/bench."""
 
 import argparse
+import json
+import os
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -20,12 +24,15 @@ from workloads import (
     FAST_STEP,
     GREY,
     HEADLINE,
+    IN_NETWORKS,
     JOINT_STEP,
     OPTIONS,
     RGB,
     STEP,
+    WIDTHS,
     Setup,
     Work,
+    of_width,
     pair,
 )
 
@@ -50,8 +57,8 @@ class Benchmark:
 
     ours: Ours
     setup: Setup
-    # The README's rows, which `against_peers` fills.
-    headline: list[list[str]] = field(default_factory=list)
+    # The README's tables, by the names of their places.
+    headlines: dict[str, list[list[str]]] = field(default_factory=dict)
 
     def peak(self, size: int | None, work: Work) -> str:
         known = size is not None and self.setup.device == "cpu"
@@ -59,7 +66,8 @@ class Benchmark:
 
     def against_peers(self) -> Table:
         yield ["Work", "Implementation", "Median, ms", "Quartiles", "Over ours", "Peak memory"]
-        self.headline = [["Work", "Ours", "Fastest peer", "Speed-up", "With `Precision::Single`"]]
+        headline = [["Work", "Ours", "Fastest peer", "Speed-up", "With `Precision::Single`"]]
+        self.headlines["headline"] = headline
         for work in HEADLINE:
             x = [t.to(self.setup.device).requires_grad_(work.step) for t in work.inputs().values()]
             with (
@@ -87,7 +95,62 @@ class Benchmark:
                 yield [title, name, ms(timing), spread(timing), over, peaks.get(name, "")]
             _, best = min((timings[peer.name].seconds, peer.name) for peer in rivals)
             ratios = [ratio(timings[best], timing) for timing in (ours, ours_single)]
-            self.headline.append([work.name, f"{ms(ours)} ms", best, *ratios])
+            headline.append([work.name, f"{ms(ours)} ms", best, *ratios])
+
+    def against_bilinear(self) -> Table:
+        header = ["Work", "Ours, ms", "Over bilinear", "Step, ms", "Over bilinear's step"]
+        self.headlines["headline_bilinear"] = headline = [header]
+        yield header
+        setup = replace(self.setup, threads=1)
+        torch.set_num_threads(1)
+        for work in IN_NETWORKS:
+            cells = [work.name]
+            for each in (work, replace(work, step=True)):
+                given = each.inputs()
+                x = [given[name].to(setup.device) for name in ("input", "grad") if name in given]
+                x[0].requires_grad_(each.step)
+                call = partial(
+                    peers.run, partial(peers.bilinear, work.output_shape[2:]), x, each.step
+                )
+                with self.ours.start(each, setup) as running:
+                    ours, theirs = (t.least() for t in in_turns([running.side, timed(call)]))
+                cells += [ms(ours), ratio(ours, theirs)]
+            if work in IN_NETWORKS[2:4]:
+                headline.append(cells)
+            yield cells
+        torch.set_num_threads(self.setup.threads)
+
+    def widths(self) -> Table:
+        titles = ("Upsampling, ms", "Its step, ms", "At one size, ms")
+        yield ["Guide", *(cell for title in titles for cell in (title, "Over 4"))]
+        setup = replace(self.setup, threads=1)
+        rows = {width: [str(width)] for width in WIDTHS}
+        for works in zip(*map(of_width, WIDTHS), strict=True):
+            timings = dict(zip(WIDTHS, self.ours.time(*((w, setup) for w in works)), strict=True))
+            for width, timing in timings.items():
+                rows[width] += [ms(timing.least()), ratio(timing.least(), timings[4].least())]
+        yield from rows.values()
+
+    def against_commit(self, workers: list[Path]) -> Table:
+        """`workers` are plain.rs as built now, and at that commit."""
+        setups = {}
+        for name in self.ours.sets()[1:] or self.ours.sets():
+            setups[name] = replace(self.setup, threads=1, instructions=name)
+            setups[f"{name}, `Single`"] = replace(setups[name], single=True)
+        yield ["Work: ms, and over that commit's", *setups]
+        options = [replace(work, name=name) for name, work, _, frames in OPTIONS if frames == 1]
+        options = [work for work in options if not (work.layer or work.extra_gradients)]
+        steps = [replace(work, name=f"Step: {work.name}", step=True) for work in options]
+        for work in HEADLINE + options + steps:
+            cells = [work.name]
+            for setup in setups.values():
+                with (
+                    Ours(workers[0]).start(work, setup) as now,
+                    Ours(workers[1]).start(work, setup) as then,
+                ):
+                    ours, theirs = (t.least() for t in in_turns([now.side, then.side]))
+                cells.append(f"{ms(ours)}, {ratio(ours, theirs)}")
+            yield cells
 
     def options(self) -> Table:
         yield ["Call", "ms", "Over the plain call", "Step, ms", "Over the plain step"]
@@ -183,18 +246,28 @@ class Benchmark:
                 own, theirs = in_turns([ours.side, timed(call)])
             yield [work.name, ms(own), ms(theirs), ratio(theirs, own)]
 
-    def machine(self) -> list[str]:
-        names = ("torch", "guided-filter-pytorch", "kornia", "onnxruntime")
-        return [
-            f"- Processor: {report.processor()}, with {self.ours.sets()[-1]}."
-            f" Threads: {self.setup.threads}.",
-            f"- Peers: {', '.join(f'{name} {version(name)}' for name in names)},"
-            f" OpenCV {cv2.__version__}.",
-        ]
+    def in_python(self) -> Table:
+        yield ["Work", "Ours, ms", "Compiled, ms", "guided-filter-pytorch, ms", "Over ours"]
+        script = Path(__file__).with_name("in_python.py")
+        command = [sys.executable, "-B", str(script), self.setup.device, str(self.setup.threads)]
+        variables = {name: value for name, value in os.environ.items() if name != "GLIBC_TUNABLES"}
+        yield from json.loads(subprocess.check_output(command, env=variables))
+
+    def machine(self) -> str:
+        return f"Measured on {report.processor()}, with {self.ours.sets()[-1]}."
+
+
+def versions() -> str:
+    names = ("torch", "guided-filter-pytorch", "kornia", "onnxruntime")
+    listed = ", ".join(f"{name} {version(name)}" for name in names)
+    return f"The peers are {listed} and OpenCV {cv2.__version__}."
 
 
 TABLES = {
     "peers": Benchmark.against_peers,
+    "bilinear": Benchmark.against_bilinear,
+    "widths": Benchmark.widths,
+    "python": Benchmark.in_python,
     "options": Benchmark.options,
     "backends": Benchmark.backends,
     "scaling": Benchmark.scaling,
@@ -209,27 +282,37 @@ def main() -> None:
     parser.add_argument("--worker", type=Path, required=True, help=argparse.SUPPRESS)
     parser.add_argument("--device", default="cpu", help="cpu, cuda, cuda:N or mps")
     parser.add_argument("--threads", type=int, default=2)
-    scope = parser.add_mutually_exclusive_group()
-    scope.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
-    scope.add_argument("--write", action="store_true", help="put all tables in the docs")
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
+    purpose = parser.add_mutually_exclusive_group()
+    purpose.add_argument("--write", action="store_true", help="put the tables in the docs")
+    purpose.add_argument("--against", metavar="COMMIT", help="time beside that commit instead")
+    parser.add_argument("--plain", nargs=2, type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.write and arguments.device != "cpu":
-        parser.error("the docs hold the CPU's figures, so --write needs --device cpu")
+    if arguments.against and arguments.device != "cpu":
+        parser.error("--against times the CPU kernels, so it needs --device cpu")
+    if arguments.write and (arguments.device, arguments.threads) != ("cpu", 2):
+        parser.error("the docs hold figures for 2 CPU threads, so --write needs those")
     torch.set_num_threads(arguments.threads)
     cv2.setNumThreads(arguments.threads)
     benchmark = Benchmark(Ours(arguments.worker), Setup(arguments.device, arguments.threads))
     # The worker names a device that cannot be used, before torch fails on it.
     benchmark.ours.answer(Work("a first call", pair(1, 1, 1, 8, 8)), benchmark.setup)
 
-    blocks = {"machine": benchmark.machine()}
-    print(*blocks["machine"], sep="\n")
-    for name in arguments.only:
+    blocks = {"versions": [versions()]}
+    print(benchmark.machine(), versions())
+    tables = {name: TABLES[name](benchmark) for name in arguments.only}
+    if arguments.against:
+        tables = {f"against {arguments.against}": benchmark.against_commit(arguments.plain)}
+    for name, table in tables.items():
         print(f"\n## {name}\n")
-        for line in report.markdown(TABLES[name](benchmark)):
+        for line in report.markdown(table):
             print(line, flush=True)
             blocks.setdefault(name, []).append(line)
+        blocks[name] += ["", benchmark.machine()]
+    for name, rows in benchmark.headlines.items():
+        blocks[name] = [*report.markdown(rows), "", benchmark.machine()]
     if arguments.write:
-        report.write(blocks | {"headline": list(report.markdown(benchmark.headline))})
+        report.write(blocks)
 
 
 if __name__ == "__main__":

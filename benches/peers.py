@@ -70,6 +70,11 @@ def floor(*x: torch.Tensor) -> torch.Tensor:
     return torch.addcmul(x[0][:, :1], x[0][:, 1:2], x[0][:, 2:])
 
 
+def bilinear(size: tuple[int, ...], low: torch.Tensor) -> torch.Tensor:
+    output: torch.Tensor = torch.nn.functional.interpolate(low, size, mode="bilinear")
+    return output
+
+
 def run(forward: Forward, x: list[torch.Tensor], step: bool) -> list[torch.Tensor]:
     """The output, then any gradients. In a step, the last of `x` is the output's gradient."""
     results = [forward(*(x[:-1] if step else x))]

@@ -47,6 +47,8 @@ def write(blocks: dict[str, list[str]]) -> None:
     """Replaces what lies between `<!-- name -->` and `<!-- end -->` with the block of that name."""
 
     def replacement(match: re.Match[str]) -> str:
+        if match[1] not in blocks:
+            return match[0]
         return "\n".join([f"<!-- {match[1]} -->", "", *blocks[match[1]], "", "<!-- end -->"])
 
     marked = re.compile(r"<!-- (\w+) -->.*?<!-- end -->", re.DOTALL)

@@ -42,6 +42,10 @@ class Timing:
         low, _, high = statistics.quantiles(self.rounds)
         return low, high
 
+    def least(self) -> "Timing":
+        """The best round alone, which other programs have disturbed least."""
+        return Timing([min(self.rounds)])
+
     def per(self, count: float) -> "Timing":
         return Timing([seconds / count for seconds in self.rounds])
 

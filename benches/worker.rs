@@ -23,7 +23,7 @@ struct Request {
     eps: f64,
     border: String,
     subsample: usize,
-    learned: bool,
+    layer: String,
     model: String,
     channels_last: bool,
     step: bool,
@@ -43,7 +43,9 @@ type Tensors = BTreeMap<String, Tensor>;
 
 struct Worker {
     request: Request,
-    learned: Option<ConvGuidedFilter>,
+    store: nn::VarStore,
+    conv: Option<ConvGuidedFilter>,
+    upsampler: Option<GuidedUpsampler>,
     model: Option<Model>,
 }
 
@@ -69,9 +71,15 @@ impl Worker {
             Some(model) => return model.upsample_depth(input, guide, DepthOptions::new()),
             None => {}
         }
+        if let Some(upsampler) = &self.upsampler {
+            return upsampler.forward(guide, input);
+        }
         let extras = x.get("weights").map_or(Extras::new(), |weights| Extras::new().with_weights(weights));
         let extras = x.get("eps").map_or(extras, |eps| extras.with_eps(eps));
-        match (x.get("high"), &self.learned) {
+        match (x.get("high"), &self.conv) {
+            (Some(high), _) if self.request.layer == "coefficients" => {
+                apply_coefficients(guide, input, high, Alignment::HalfPixel)
+            }
             (Some(high), Some(layer)) => layer.forward_t(guide, input, high, None, false),
             (Some(high), None) => {
                 configured!(FastGuidedFilter::new(radius, eps)?).forward_with(guide, input, high, extras)
@@ -92,8 +100,8 @@ impl Worker {
         if let Some(grad) = x.get("grad") {
             let leaves =
                 ["guide", "input", "high", "weights", "eps"].into_iter().filter_map(|name| x.get(name));
-            let leaves: Vec<_> =
-                leaves.filter(|leaf| leaf.requires_grad()).map(Tensor::shallow_clone).collect();
+            let leaves = leaves.filter(|leaf| leaf.requires_grad()).map(Tensor::shallow_clone);
+            let leaves: Vec<_> = leaves.chain(self.store.trainable_variables()).collect();
             results.extend(gradients(&results[0], grad, &leaves)?);
         }
         match results[0].device() {
@@ -171,18 +179,24 @@ fn main() -> Result<()> {
         };
         let leaf = request.step
             && name != "grad"
+            && !(request.layer == "upsampler" && name == "guide")
             && (request.extra_gradients || !["weights", "eps"].contains(&name.as_str()));
         (name, x.to_device(device).set_requires_grad(leaf))
     };
     let x: Tensors = Tensor::read_safetensors(&request.inputs)?.into_iter().map(prepare).collect();
     let (store, channels) =
         (nn::VarStore::new(device), x.get("input").context("no input")?.size()[1] as usize);
-    let learned =
-        request.learned.then(|| ConvGuidedFilterConfig::new(channels).build(&store.root())).transpose()?;
+    let conv = (request.layer == "conv")
+        .then(|| ConvGuidedFilterConfig::new(channels).build(&store.root()))
+        .transpose()?;
+    let upsampler = (request.layer == "upsampler")
+        .then(|| GuidedUpsamplerConfig::new(channels).build(&store.root()))
+        .transpose()?;
     let _guard = (!request.step).then(tch::no_grad_guard);
 
     let model = Pretrained::ALL.iter().find(|model| model.name() == request.model);
-    let worker = Worker { model: model.map(|model| model.load(device)).transpose()?, request, learned };
+    let worker =
+        Worker { model: model.map(|model| model.load(device)).transpose()?, request, store, conv, upsampler };
     worker.request.onnx.iter().try_for_each(|path| worker.export(path, &x))?;
     println!("{}", if worker.request.census { worker.count(&x) } else { worker.first(&x) }?);
     for line in std::io::stdin().lines() {

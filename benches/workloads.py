@@ -20,7 +20,8 @@ class Work:
     eps: float = 1e-2
     border: str = "shrink"
     subsample: int = 1
-    learned: bool = False
+    # "conv", "upsampler" or "coefficients", in place of the plain filters.
+    layer: str = ""
     model: str = ""
     weights: bool = False
     eps_map: bool = False
@@ -46,7 +47,7 @@ class Work:
 
     @property
     def output_shape(self) -> Shape:
-        return self.shapes[1][:2] + self.shapes[-1][2:]
+        return self.shapes[1][:2] + max(shape[2:] for shape in self.shapes)
 
     @property
     def output_bytes(self) -> int:
@@ -115,8 +116,42 @@ OPTIONS: list[tuple[str, Work, Work, int]] = [
         RGB,
         10,
     ),
-    ("`ConvGuidedFilter`, over `FastGuidedFilter`", replace(FAST, learned=True), FAST, 1),
+    ("`ConvGuidedFilter`, over `FastGuidedFilter`", replace(FAST, layer="conv"), FAST, 1),
 ]
+
+
+def enlarging(name: str, batch: int, guides: int, channels: int, low: int, high: int) -> Work:
+    shapes = (*pair(batch, guides, channels, low, low), (batch, guides, high, high))
+    return Work(name, shapes, joint=True, radius=1)
+
+
+MATTING = (*pair(1, 4, 4, 270, 480), (1, 4, *FRAME))
+# Each is timed beside bilinear upsampling of its input.
+IN_NETWORKS = [
+    enlarging("21 logits, 64² to 512², guide of 8", 1, 8, 21, 64, 512),
+    enlarging("150 logits, 128² to 512², RGB guide", 1, 3, 150, 128, 512),
+    enlarging("384 features, 32² to 448², RGB guide", 1, 3, 384, 32, 448),
+    Work(
+        "`GuidedUpsampler`, 21 logits, 64² to 512²",
+        ((1, 3, 512, 512), (1, 21, 64, 64)),
+        layer="upsampler",
+    ),
+    Work("Matting, 4×270p to 1080p: `ConvGuidedFilter`", MATTING, layer="conv"),
+    Work("Its last stage: `apply_coefficients`", MATTING, layer="coefficients"),
+]
+
+WIDTHS = [*range(1, 17), 32]
+
+
+def of_width(guides: int) -> list[Work]:
+    """Upsampling, its step, and a filter at one size."""
+    upsampling = enlarging("", 4, guides, 1, 64, 512)
+    return [
+        upsampling,
+        replace(upsampling, step=True),
+        Work("", pair(1, guides, 1, 512, 512), True),
+    ]
+
 
 DEPTH = ((1, 3, *FRAME), (1, 1, 135, 240))
 EXPORTED = [
