@@ -1,4 +1,4 @@
-//! The calls to CUDA's driver. This is the one file of the backend that no test has run.
+//! The calls to CUDA's driver. The tests run them against a stand-in, and none has run against NVIDIA's.
 //!
 //! - Context. libtorch works in each device's primary context, so its pointers and streams are valid
 //!   there. We retain that context, and never release it or create another.
@@ -11,17 +11,25 @@
 //!   copies it before `cuLaunchKernel` returns.
 
 use super::arguments::Arguments;
+use super::library::{Cu, DRIVER, Handle};
 use super::machine::{Fault, Kernel, Machine};
 use super::nvrtc;
 use super::variant::Variant;
 use crate::bridge;
-use cudarc::driver::sys::CUdevice_attribute::{
-    CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR,
-};
-use cudarc::driver::{DriverError, result, sys};
+use std::ffi::{CStr, c_int};
+use std::ptr::null_mut;
 
 /// The most blocks along a grid's first dimension.
 const MOST_BLOCKS: i64 = i32::MAX as i64;
+
+// From cuda.h: attributes of a device, and errors.
+const CAPABILITY: [c_int; 2] = [75, 76];
+const F32_OVER_F64_RATE: c_int = 87;
+const OUT_OF_MEMORY: c_int = 2;
+/// The default stream was used while another is being captured.
+const CAPTURE_IMPLICIT: c_int = 906;
+/// The errors after which every call fails, such as an illegal address.
+const STICKY: [c_int; 14] = [214, 220, 226, 700, 702, 710, 714, 715, 716, 717, 718, 719, 721, 810];
 
 /// NVIDIA's driver, and the GPUs that it sees.
 #[derive(Debug, Clone, Default)]
@@ -34,42 +42,78 @@ pub struct Hardware {
 
 /// `None` if there is no driver. This creates no context.
 pub fn hardware() -> Option<Hardware> {
-    let version = calls(|| {
-        let mut version = 0;
-        // SAFETY: it writes one integer, and may be called before `cuInit`.
-        unsafe { sys::cuDriverGetVersion(&mut version) }.result().map(|()| version)
-    });
-    let gpus = calls(|| {
-        result::init()?;
-        let describe = |device| Ok((result::device::get_name(device)?, capability(device)?));
-        (0..result::device::get_count()?).map(|index| describe(result::device::get(index)?)).collect()
-    });
-    Some(Hardware { version: version.ok()?, gpus: gpus.unwrap_or_default() })
+    let cu = DRIVER.as_ref().ok()?;
+    // SAFETY: it writes one integer, and may be called before `cuInit`.
+    let version = cu.get(0, |version| unsafe { (cu.cuDriverGetVersion)(version) }).ok()?;
+    let describe = |index| {
+        let device = cu.device(index)?;
+        // SAFETY: it writes at most as many bytes as it is told, and the last stays a NUL.
+        let name = cu
+            .get([0u8; 256], |name| unsafe { (cu.cuDeviceGetName)(name.as_mut_ptr().cast(), 255, device) })?;
+        let name = CStr::from_bytes_until_nul(&name).unwrap_or_default().to_string_lossy().into_owned();
+        Ok((name, cu.capability(device)?))
+    };
+    // SAFETY: it writes one integer.
+    let count = cu.start().and_then(|()| cu.get(0, |count| unsafe { (cu.cuDeviceGetCount)(count) }));
+    let gpus = count.and_then(|count| (0..count).map(describe).collect());
+    Some(Hardware { version, gpus: gpus.unwrap_or_default() })
 }
 
-/// Runs driver calls. cudarc panics if the library or a function is missing.
-fn calls<T>(body: impl FnOnce() -> Result<T, DriverError>) -> Result<T, Fault> {
-    // SAFETY: this loads NVIDIA's driver, as libtorch does.
-    static PRESENT: std::sync::LazyLock<bool> =
-        std::sync::LazyLock::new(|| unsafe { sys::is_culib_present() });
-    if !*PRESENT {
-        return Err("NVIDIA's driver (libcuda.so.1) was not found".into());
+impl Cu {
+    fn check(&self, status: c_int) -> Result<(), Fault> {
+        let name = || {
+            let mut name = std::ptr::null();
+            // SAFETY: it writes a static C string, or null for a number that it does not know.
+            unsafe {
+                (self.cuGetErrorName)(status, &mut name);
+                if name.is_null() {
+                    format!("CUDA error {status}")
+                } else {
+                    CStr::from_ptr(name).to_string_lossy().into()
+                }
+            }
+        };
+        match status {
+            0 => Ok(()),
+            OUT_OF_MEMORY => Err(Fault::OutOfMemory),
+            _ if STICKY.contains(&status) => Err(Fault::Lost(name())),
+            _ => Err(Fault::Broken(name())),
+        }
     }
-    bridge::contained(|| Ok(body().map_err(|error| error.to_string()))).map_err(|error| error.to_string())?
-}
 
-fn capability(device: sys::CUdevice) -> Result<i32, DriverError> {
-    // SAFETY: the device has come from `cuDeviceGet`.
-    let attribute = |name| unsafe { result::device::get_attribute(device, name) };
-    Ok(10 * attribute(CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR)?
-        + attribute(CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR)?)
+    /// What `call` writes over `value`.
+    fn get<T>(&self, mut value: T, call: impl FnOnce(&mut T) -> c_int) -> Result<T, Fault> {
+        self.check(call(&mut value)).map(|()| value)
+    }
+
+    fn start(&self) -> Result<(), Fault> {
+        // SAFETY: it may be called any number of times.
+        self.check(unsafe { (self.cuInit)(0) })
+    }
+
+    /// The runtime and the driver number devices alike, both after `CUDA_VISIBLE_DEVICES`.
+    fn device(&self, index: c_int) -> Result<c_int, Fault> {
+        // SAFETY: it writes one integer.
+        self.get(0, |device| unsafe { (self.cuDeviceGet)(device, index) })
+    }
+
+    fn attribute(&self, device: c_int, name: c_int) -> Result<c_int, Fault> {
+        // SAFETY: it writes one integer.
+        self.get(0, |value| unsafe { (self.cuDeviceGetAttribute)(value, name, device) })
+    }
+
+    fn capability(&self, device: c_int) -> Result<i32, Fault> {
+        Ok(10 * self.attribute(device, CAPABILITY[0])? + self.attribute(device, CAPABILITY[1])?)
+    }
 }
 
 #[derive(Clone, Copy)]
 pub struct Driver {
+    cu: &'static Cu,
     index: usize,
     capability: i32,
-    context: sys::CUcontext,
+    slow_f64: bool,
+    context: Handle,
 }
 
 // SAFETY: a context may be current on any number of threads, and the driver's calls are thread-safe.
@@ -78,45 +122,59 @@ unsafe impl Send for Driver {}
 unsafe impl Sync for Driver {}
 
 impl Driver {
-    /// The runtime and the driver number devices alike, both after `CUDA_VISIBLE_DEVICES`.
     pub fn open(index: usize) -> Result<Self, Fault> {
-        calls(|| {
-            result::init()?;
-            let device = result::device::get(index as i32)?;
-            // SAFETY: the device has come from `cuDeviceGet`.
-            let context = unsafe { result::primary_ctx::retain(device) }?;
-            Ok(Self { index, capability: capability(device)?, context })
-        })
+        let cu = DRIVER.as_ref().map_err(|reason| Fault::Broken(reason.clone()))?;
+        let device = cu.start().and_then(|()| cu.device(index as c_int))?;
+        // SAFETY: it writes one handle.
+        let context =
+            cu.get(null_mut(), |context| unsafe { (cu.cuDevicePrimaryCtxRetain)(context, device) })?;
+        // The ratio is 2 on the GPUs that are made for f64, and 32 or 64 on the others.
+        let slow_f64 = cu.attribute(device, F32_OVER_F64_RATE)? >= 16;
+        Ok(Self { cu, index, capability: cu.capability(device)?, slow_f64, context })
     }
 
-    fn in_context<T>(&self, body: impl FnOnce() -> Result<T, DriverError>) -> Result<T, Fault> {
-        calls(|| {
-            // SAFETY: the context is retained for good.
-            unsafe { sys::cuCtxPushCurrent_v2(self.context) }.result()?;
-            let (outcome, mut popped) = (body(), std::ptr::null_mut());
-            // SAFETY: it writes one handle, and undoes the push above.
-            unsafe { sys::cuCtxPopCurrent_v2(&mut popped) }.result().and(outcome)
-        })
+    fn in_context<T>(&self, body: impl FnOnce(&Cu) -> Result<T, Fault>) -> Result<T, Fault> {
+        // SAFETY: the context is retained for good.
+        self.cu.check(unsafe { (self.cu.cuCtxPushCurrent_v2)(self.context) })?;
+        let outcome = body(self.cu);
+        // SAFETY: it writes one handle, and undoes the push above.
+        let popped = self.cu.get(null_mut(), |popped| unsafe { (self.cu.cuCtxPopCurrent_v2)(popped) });
+        outcome.and_then(|value| popped.map(|_| value))
+    }
+
+    fn stream(&self) -> Result<Handle, Fault> {
+        bridge::current_cuda_stream(self.index).map_err(|error| Fault::Broken(error.to_string()))
     }
 }
 
 impl Machine for Driver {
     fn compile(&self, variant: Variant) -> Result<Box<dyn Kernel>, Fault> {
-        let image = nvrtc::compile(variant, self.capability)?;
+        let image = nvrtc::compile(variant, self.capability).map_err(Fault::Broken)?;
         // SAFETY: the image is whole, and the driver copies it. The module is never unloaded.
-        let function = self.in_context(|| unsafe {
-            result::module::get_function(
-                result::module::load_data(image.code.as_ptr().cast())?,
-                c"kernel".into(),
-            )
+        let function = self.in_context(|cu| unsafe {
+            let module = cu.get(null_mut(), |module| (cu.cuModuleLoadData)(module, image.code.as_ptr()))?;
+            cu.get(null_mut(), |function| (cu.cuModuleGetFunction)(function, module, c"kernel".as_ptr()))
         })?;
         Ok(Box::new(Function { driver: *self, function, threads: variant.threads() }))
+    }
+
+    fn is_capturing(&self) -> Result<bool, Fault> {
+        let (stream, mut state) = (self.stream()?, 0);
+        // SAFETY: it writes one integer.
+        self.in_context(|cu| match unsafe { (cu.cuStreamIsCapturing)(stream, &mut state) } {
+            CAPTURE_IMPLICIT => Ok(true),
+            status => cu.check(status).map(|()| state != 0),
+        })
+    }
+
+    fn has_slow_f64(&self) -> bool {
+        self.slow_f64
     }
 }
 
 struct Function {
     driver: Driver,
-    function: sys::CUfunction,
+    function: Handle,
     threads: u32,
 }
 
@@ -127,13 +185,25 @@ unsafe impl Sync for Function {}
 
 impl Kernel for Function {
     unsafe fn launch(&self, arguments: &Arguments) -> Result<(), Fault> {
-        let stream = bridge::current_cuda_stream(self.driver.index).map_err(|error| error.to_string())?;
-        let (grid, block) = ((arguments.tiling.tiles.min(MOST_BLOCKS) as u32, 1, 1), (self.threads, 1, 1));
-        let mut parameters = [std::ptr::from_ref(arguments).cast_mut().cast()];
+        let (Self { driver, function, threads }, blocks) =
+            (self, arguments.tiling.tiles.min(MOST_BLOCKS) as u32);
+        let (stream, mut parameter) = (driver.stream()?, std::ptr::from_ref(arguments).cast_mut().cast());
         // SAFETY: the caller answers for the views. The source asserts the struct's layout, the
         // driver only reads it, and all shared memory is static.
-        self.driver.in_context(|| unsafe {
-            result::launch_kernel(self.function, grid, block, 0, stream.cast(), &mut parameters)
+        driver.in_context(|cu| unsafe {
+            cu.check((cu.cuLaunchKernel)(
+                *function,
+                blocks,
+                1,
+                1,
+                *threads,
+                1,
+                1,
+                0,
+                stream,
+                &mut parameter,
+                null_mut(),
+            ))
         })
     }
 }

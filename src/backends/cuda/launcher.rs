@@ -2,17 +2,20 @@
 
 use super::arguments::Arguments;
 use super::machine::{Fault, Kernel, Machine};
+use super::packing::packed;
 use super::variant::{Pass, Program, Variant};
 use crate::helpers::storage::Storage;
 use crate::{Error, Result};
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use tch::{Device, Kind, Tensor};
+
+type Place = Arc<Mutex<Option<Arc<dyn Kernel>>>>;
 
 /// A machine, with the kernels that it has compiled.
 pub struct Compiled {
-    machine: Box<dyn Machine>,
-    kernels: Mutex<HashMap<Variant, Arc<dyn Kernel>>>,
+    pub machine: Box<dyn Machine>,
+    kernels: Mutex<HashMap<Variant, Place>>,
 }
 
 impl Compiled {
@@ -20,14 +23,19 @@ impl Compiled {
         Self { machine, kernels: Mutex::default() }
     }
 
+    /// Compiling takes a second, and holds up only the threads that want the same variant.
     fn kernel(&self, variant: Variant) -> Result<Arc<dyn Kernel>, Fault> {
-        let mut kernels = self.kernels.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(kernel) = kernels.get(&variant) {
-            return Ok(kernel.clone());
+        let place = lock(&self.kernels).entry(variant).or_default().clone();
+        let mut kernel = lock(&place);
+        match &*kernel {
+            Some(kernel) => Ok(kernel.clone()),
+            None => Ok(kernel.insert(self.machine.compile(variant)?.into()).clone()),
         }
-        let kernel = self.machine.compile(variant)?.into();
-        Ok(kernels.entry(variant).or_insert(kernel).clone())
     }
+}
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Everything that decides which variants a primitive launches, besides the gradients it needs.
@@ -53,20 +61,29 @@ impl<'a> Launcher<'a> {
         Self { compiled, device, build, fault: OnceLock::new() }
     }
 
+    pub fn variant(&self, program: Program, pass: Pass, full: bool) -> Variant {
+        let Build { features, double, weighted, .. } = self.build;
+        Variant { program, pass, features, double, weighted, full }.canonical()
+    }
+
     /// # Safety
     /// As [`Kernel::launch`].
-    pub unsafe fn launch(
-        &self,
-        program: Program,
-        pass: Pass,
-        full: bool,
-        arguments: &Arguments,
-    ) -> Result<()> {
-        let Build { features, double, weighted, .. } = self.build;
-        let variant = Variant { program, pass, features, double, weighted, full }.canonical();
+    pub unsafe fn launch(&self, variant: Variant, arguments: &Arguments) -> Result<()> {
         // SAFETY: passed on to the caller.
         let outcome = self.compiled.kernel(variant).and_then(|kernel| unsafe { kernel.launch(arguments) });
-        outcome.map_err(|fault| Error::torch(self.fault.get_or_init(|| format!("{program:?}: {fault}"))))
+        let named = |fault| match fault {
+            Fault::Broken(reason) => Fault::Broken(format!("{:?}: {reason}", variant.program)),
+            other => other,
+        };
+        outcome.map_err(|fault| Error::torch(self.fault.get_or_init(|| named(fault)).to_string()))
+    }
+
+    /// The gradient of an output, as the kernels read it.
+    pub fn upstream(&self, grad: &Tensor) -> Result<Tensor> {
+        match self.build.passes[0] {
+            Pass::Packed(packing) => packed(grad, packing.kinds[1]),
+            _ => Ok(grad.shallow_clone()),
+        }
     }
 
     /// The kind that the kernels compute in.

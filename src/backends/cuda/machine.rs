@@ -4,10 +4,29 @@ use super::arguments::Arguments;
 use super::variant::Variant;
 
 /// Why a kernel could not be compiled or launched.
-pub type Fault = String;
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum Fault {
+    /// It will fail again.
+    #[error("{0}")]
+    Broken(String),
+    /// It may work later.
+    #[error("the device is out of memory")]
+    OutOfMemory,
+    /// Nothing will work on this device again, in this process.
+    #[error(
+        "the CUDA context is lost, after {0}; restart the program. To find the kernel that caused it, set CUDA_LAUNCH_BLOCKING=1"
+    )]
+    Lost(String),
+}
 
 pub trait Machine: Send + Sync {
     fn compile(&self, variant: Variant) -> Result<Box<dyn Kernel>, Fault>;
+
+    /// Whether this thread's work is being captured into a graph, so that nothing may wait for it.
+    fn is_capturing(&self) -> Result<bool, Fault>;
+
+    /// Whether f64 runs at a small fraction of the rate of f32.
+    fn has_slow_f64(&self) -> bool;
 }
 
 pub trait Kernel: Send + Sync {

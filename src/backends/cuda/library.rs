@@ -1,0 +1,92 @@
+//! NVIDIA's two libraries, loaded when they are first needed. The signatures are those of cuda.h and nvrtc.h.
+//!
+//! They must be the ones that libtorch uses. The `cudarc` crate cannot be told which to load, and
+//! prefers the unversioned names, which belong to a system toolkit of any version, or to its stubs.
+
+use crate::bridge;
+use libloading::Library;
+use std::ffi::{c_char, c_int, c_uint, c_void};
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+
+/// A context, module, function, stream or program.
+pub type Handle = *mut c_void;
+
+/// A table of C functions that each return a status.
+macro_rules! functions {
+    ($table:ident { $($name:ident($($argument:ty),*);)* }) => {
+        #[allow(non_snake_case)]
+        pub struct $table {
+            $(pub $name: unsafe extern "C" fn($($argument),*) -> c_int,)*
+        }
+
+        impl $table {
+            fn load(file: &Path) -> Result<Self, String> {
+                // SAFETY: this is NVIDIA's library, as libtorch loads it, and it stays loaded. It has
+                // these functions with these types.
+                let attempt = || unsafe {
+                    let library = Box::leak(Box::new(Library::new(file)?));
+                    Ok(Self { $($name: *library.get(stringify!($name))?,)* })
+                };
+                attempt().map_err(|error: libloading::Error| {
+                    let cause = std::error::Error::source(&error).map_or(error.to_string(), ToString::to_string);
+                    format!("{} cannot be used: {cause}", file.display())
+                })
+            }
+        }
+    };
+}
+
+functions!(Cu {
+    cuInit(c_uint);
+    cuDriverGetVersion(&mut c_int);
+    cuGetErrorName(c_int, &mut *const c_char);
+    cuDeviceGetCount(&mut c_int);
+    cuDeviceGet(&mut c_int, c_int);
+    cuDeviceGetName(*mut c_char, c_int, c_int);
+    cuDeviceGetAttribute(&mut c_int, c_int, c_int);
+    cuDevicePrimaryCtxRetain(&mut Handle, c_int);
+    cuCtxPushCurrent_v2(Handle);
+    cuCtxPopCurrent_v2(&mut Handle);
+    cuModuleLoadData(&mut Handle, *const u8);
+    cuModuleGetFunction(&mut Handle, Handle, *const c_char);
+    cuStreamIsCapturing(Handle, &mut c_int);
+    cuLaunchKernel(Handle, c_uint, c_uint, c_uint, c_uint, c_uint, c_uint, c_uint, Handle, *mut *mut c_void, *mut *mut c_void);
+});
+
+functions!(Nvrtc {
+    nvrtcVersion(&mut c_int, &mut c_int);
+    nvrtcGetNumSupportedArchs(&mut c_int);
+    nvrtcGetSupportedArchs(*mut c_int);
+    nvrtcCreateProgram(&mut Handle, *const c_char, *const c_char, c_int, *const *const c_char, *const *const c_char);
+    nvrtcDestroyProgram(&mut Handle);
+    nvrtcCompileProgram(Handle, c_int, *const *const c_char);
+    nvrtcGetProgramLogSize(Handle, &mut usize);
+    nvrtcGetProgramLog(Handle, *mut u8);
+    nvrtcGetPTXSize(Handle, &mut usize);
+    nvrtcGetPTX(Handle, *mut u8);
+    nvrtcGetCUBINSize(Handle, &mut usize);
+    nvrtcGetCUBIN(Handle, *mut u8);
+});
+
+pub static DRIVER: LazyLock<Result<Cu, String>> =
+    LazyLock::new(|| Cu::load(Path::new(if cfg!(windows) { "nvcuda.dll" } else { "libcuda.so.1" })));
+
+/// From libtorch's folder, or from the `nvidia` packages that pip puts beside it, or else by its versioned name.
+pub static NVRTC: LazyLock<Result<Nvrtc, String>> = LazyLock::new(|| {
+    let major = if tch::utils::has_cudart() { tch::utils::version_cudart() / 1000 } else { 13 };
+    let [_, folder, _] = bridge::installation();
+    let folders = [&format!("../../nvidia/cu{major}/lib"), "../../nvidia/cuda_nvrtc/lib", "."];
+    let files = folders.iter().flat_map(|name| std::fs::read_dir(Path::new(&folder).join(name))).flatten();
+    let is_nvrtc = |name: &str| {
+        name.starts_with("libnvrtc") && name.contains(&format!(".so.{major}")) && !name.contains(".alt.")
+    };
+    let files = files.flatten().filter(|file| is_nvrtc(&file.file_name().to_string_lossy()));
+    let (builtins, own): (Vec<_>, Vec<_>) =
+        files.partition(|file| file.file_name().to_string_lossy().contains("builtins"));
+    // NVRTC opens its built-ins by name, which finds them once they are loaded.
+    // SAFETY: this is NVIDIA's library, as libtorch loads it, and it stays loaded.
+    std::mem::forget(builtins.first().map(|file| unsafe { Library::new(file.path()) }));
+    let name = if cfg!(windows) { format!("nvrtc64_{major}0_0.dll") } else { format!("libnvrtc.so.{major}") };
+    Nvrtc::load(&own.first().map_or(PathBuf::from(name), |file| file.path()))
+});
