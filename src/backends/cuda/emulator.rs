@@ -1,14 +1,16 @@
 //! Runs the kernels' own source on the host, compiled by its C++ compiler when first needed.
 
 use super::arguments::Arguments;
-use super::cost::{self, Cost};
+use super::cache::hash;
+use super::cost::{self, Cost, Turns};
+use super::driver::Driver;
 use super::machine::{Fault, Kernel, Machine};
 use super::record;
 use super::variant::Variant;
 use crate::bridge;
 use libloading::Library;
+use std::cell::Cell;
 use std::ffi::{CStr, c_char};
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::{Mutex, OnceLock};
@@ -19,25 +21,65 @@ const MOST_BLOCKS: i64 = 6;
 /// `launch` in host/fibers.h.
 type Entry = unsafe extern "C" fn(&Arguments, grid: u32, first: u32, step: u32, &mut Cost) -> *const c_char;
 
-pub struct Emulator;
+/// `take_turns` in host/count.h.
+type TakeTurns = unsafe extern "C" fn(&mut Turns, unsafe extern "C" fn(&mut Turns, *const c_char, u64));
+
+thread_local!(static SLOW_F64: Cell<bool> = const { Cell::new(false) });
+
+/// Runs `work` as on a GPU with slow f64.
+pub fn with_slow_f64<T>(work: impl FnOnce() -> T) -> T {
+    let (before, result) = (SLOW_F64.replace(true), work());
+    SLOW_F64.set(before);
+    result
+}
+
+/// The emulator. With `GUIDED_FILTER_EMULATE_CUDA=driver` every call goes to CUDA's driver first, which
+/// must be the tests' stand-in, since the addresses are the host's.
+pub(super) fn open() -> Result<Box<dyn Machine>, Fault> {
+    let driven = std::env::var_os("GUIDED_FILTER_EMULATE_CUDA").is_some_and(|value| value == "driver");
+    Ok(Box::new(Emulator(driven.then(|| Driver::open(0)).transpose()?)))
+}
+
+struct Emulator(Option<Driver>);
 
 impl Machine for Emulator {
     fn compile(&self, variant: Variant) -> Result<Box<dyn Kernel>, Fault> {
-        Ok(Box::new(Emulated { variant, plain: build(variant, "")?, counting: OnceLock::new() }))
+        let driven = self.0.map(|driver| driver.compile(variant)).transpose()?;
+        Ok(Box::new(Emulated { variant, driven, plain: build(variant, "")?, counting: OnceLock::new() }))
+    }
+
+    fn is_capturing(&self) -> Result<bool, Fault> {
+        self.0.map_or(Ok(false), |driver| driver.is_capturing())
+    }
+
+    fn has_slow_f64(&self) -> bool {
+        self.0.map_or(SLOW_F64.get(), |driver| driver.has_slow_f64())
     }
 }
 
 struct Emulated {
     variant: Variant,
-    plain: Entry,
-    counting: OnceLock<Result<Entry, Fault>>,
+    driven: Option<Box<dyn Kernel>>,
+    plain: Built,
+    counting: OnceLock<Result<Built, Fault>>,
+}
+
+#[derive(Clone, Copy)]
+struct Built(Entry, Option<TakeTurns>);
+
+unsafe extern "C" fn note_turns(turns: &mut Turns, place: *const c_char, count: u64) {
+    // SAFETY: the place is a C string that outlives the call.
+    *turns.entry(unsafe { CStr::from_ptr(place) }.to_string_lossy().into_owned()).or_default() += count;
 }
 
 impl Kernel for Emulated {
     unsafe fn launch(&self, arguments: &Arguments) -> Result<(), Fault> {
-        // SAFETY: this machine's device is the host.
-        unsafe { record::note(self.variant, arguments) };
-        let (entry, grid) = if cost::is_counting() {
+        // SAFETY: this machine's device is the host, and the stand-in for the driver runs nothing.
+        unsafe {
+            self.driven.iter().try_for_each(|kernel| kernel.launch(arguments))?;
+            record::note(self.variant, arguments);
+        }
+        let (Built(entry, take_turns), grid) = if cost::is_counting() {
             (
                 self.counting.get_or_init(|| build(self.variant, include_str!("host/count.h"))).clone()?,
                 arguments.tiling.tiles,
@@ -47,15 +89,16 @@ impl Kernel for Emulated {
         };
         let (workers, outcomes) = (grid.min(tch::get_num_threads().into()) as usize, Mutex::new(Vec::new()));
         let run = |worker: usize| {
-            let mut cost = Cost::default();
+            let (mut cost, mut turns) = (Cost::default(), Turns::new());
             // SAFETY: the caller answers for the views, and blocks write to disjoint parts of them.
             // A fault is a static C string.
             let outcome = unsafe {
                 let fault = entry(arguments, grid as u32, worker as u32, workers as u32, &mut cost);
+                take_turns.inspect(|take| take(&mut turns, note_turns));
                 if fault.is_null() {
-                    Ok(cost)
+                    Ok((cost, turns))
                 } else {
-                    Err(CStr::from_ptr(fault).to_string_lossy().into_owned())
+                    Err(broken(CStr::from_ptr(fault).to_string_lossy()))
                 }
             };
             outcomes
@@ -64,28 +107,28 @@ impl Kernel for Emulated {
                 .zip([outcome])
                 .for_each(|(mut outcomes, outcome)| outcomes.push(outcome));
         };
-        bridge::parallel_for(workers, workers, &run).map_err(|error| error.to_string())?;
-        let parts: Result<Vec<_>, _> =
-            outcomes.into_inner().map_err(|error| error.to_string())?.into_iter().collect();
-        cost::add_launch(&parts?);
+        bridge::parallel_for(workers, workers, &run).map_err(broken)?;
+        let parts: Result<Vec<_>, _> = outcomes.into_inner().map_err(broken)?.into_iter().collect();
+        cost::add_launch(self.variant, parts?);
         Ok(())
     }
 }
 
+fn broken(reason: impl ToString) -> Fault {
+    Fault::Broken(reason.to_string())
+}
+
 /// Compiles and loads `variant`. The library is kept in the build folder, under a hash of all that
 /// went into it.
-fn build(variant: Variant, prelude: &str) -> Result<Entry, Fault> {
-    let attempt = || -> Result<Entry, Box<dyn std::error::Error>> {
+fn build(variant: Variant, prelude: &str) -> Result<Built, Fault> {
+    let attempt = || -> Result<Built, Box<dyn std::error::Error>> {
         let source =
             [prelude, include_str!("host/device.h"), &variant.source(), include_str!("host/fibers.h")]
                 .concat();
         let compiler =
             std::env::var("CXX").ok().filter(|name| !name.trim().is_empty()).unwrap_or("c++".into());
         let folder = cache()?;
-        let file = folder.join(format!(
-            "{:016x}.so",
-            BuildHasherDefault::<DefaultHasher>::new().hash_one((&source, &compiler))
-        ));
+        let file = folder.join(format!("{:016x}.so", hash((&source, &compiler))));
         if !file.exists() {
             let work = tempfile::tempdir_in(&folder)?;
             let (text, library) = (work.path().join("kernel.cpp"), work.path().join("kernel.so"));
@@ -97,6 +140,7 @@ fn build(variant: Variant, prelude: &str) -> Result<Entry, Fault> {
             let output = Command::new(words.next().unwrap_or_default())
                 .args(words)
                 .args(flags)
+                .arg("-ffp-contract=off")
                 .arg("-o")
                 .args([&library, &text])
                 .output();
@@ -111,10 +155,13 @@ fn build(variant: Variant, prelude: &str) -> Result<Entry, Fault> {
             }
             std::fs::rename(library, &file)?;
         }
-        // SAFETY: the library is built from the source above, whose `launch` has this type. It stays loaded.
-        unsafe { Ok(*Box::leak(Box::new(Library::new(file)?)).get::<Entry>(b"launch")?) }
+        // SAFETY: the library is built from the source above, whose functions have these types. It stays loaded.
+        unsafe {
+            let library = Box::leak(Box::new(Library::new(file)?));
+            Ok(Built(*library.get(b"launch")?, library.get(b"take_turns").ok().map(|take| *take)))
+        }
     };
-    attempt().map_err(|error| error.to_string())
+    attempt().map_err(broken)
 }
 
 /// Beside the crate's other build products, or for a binary that has left them, in the user's cache.
