@@ -42,7 +42,8 @@ mirrored! {
         /// From `data` to the end of the last value. The kernels' bounds are tested against it.
         bytes: i64,
         kind: i32,
-        padding: i32,
+        /// Where a packed kernel gathers this view's maps before it writes them. The kernel sets it.
+        first_slot: i32,
     }
 }
 
@@ -110,11 +111,14 @@ mirrored! {
         to_guide: View<'a>,
         to_eps: View<'a>,
         to_weights: View<'a>,
+        /// Holds `token` once the forward pass has made a NaN. Null if that is not known.
+        flag: View<'a>,
         tiling: Tiling,
         y: Axis,
         x: Axis,
         rows: Taps,
         columns: Taps,
+        token: i64,
         fixed_eps: f64,
         /// Below this a window's share of the largest weight, or an output's share of windows with
         /// weight, counts as none.
@@ -159,7 +163,17 @@ impl<'a> View<'a> {
             [Kind::Half, Kind::BFloat16, Kind::Float].iter().position(|other| *other == kind).unwrap_or(3)
                 as i32;
         let data = Address(tensor.data_ptr() as usize, PhantomData);
-        Ok(Self { data, sample, channel, map: 0, row, column, bytes: (last + 1) * element, kind, padding: 0 })
+        Ok(Self {
+            data,
+            sample,
+            channel,
+            map: 0,
+            row,
+            column,
+            bytes: (last + 1) * element,
+            kind,
+            first_slot: 0,
+        })
     }
 
     /// An `[N, maps·channels, H, W]` tensor, in which each map has all the channels.

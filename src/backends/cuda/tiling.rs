@@ -1,15 +1,18 @@
 //! Launch plans: which pass runs a window, and how planes are cut into tiles.
 //!
-//! A plan depends on the sizes of one plane alone, so a result depends on neither the batch nor the GPU.
+//! A plan depends on the sizes of one plane alone, so a result does not depend on the batch.
 
 use super::arguments::{Axis, Taps, Tiling};
-use super::variant::{MORE_THREADS, Pass, THREADS, Variant};
+use super::variant::{FEWER_THREADS, MORE_THREADS, MOST_FEATURES, Pass, THREADS, Variant};
 use crate::options::Window;
 use crate::{Alignment, Border};
 
 /// The rows of a tile. At r = 8 a 1080p plane is then 612 blocks, which is several for each
 /// multiprocessor of the largest GPUs.
 pub const BAND: i64 = 32;
+
+/// Planes of up to this many pixels get bands a quarter as high, or a batch of them would leave most of a GPU idle.
+const SMALL_PLANE: i64 = 128 * 128;
 
 /// Both directions of `window` over an image of `size`.
 pub fn axes(window: Window, size: [i64; 2], mean: bool) -> [Axis; 2] {
@@ -30,7 +33,11 @@ pub fn axes(window: Window, size: [i64; 2], mean: bool) -> [Axis; 2] {
 /// than three quarters spent so the wide pass moves fewer bytes.
 pub fn choose_pass([y, x]: [Axis; 2], features: u8, double: bool) -> Pass {
     let roomy = x.radius as u32 <= THREADS / 8 || !Variant::takes_more_threads(features, double);
-    let threads = if roomy { THREADS } else { MORE_THREADS };
+    let threads = match features {
+        ..=MOST_FEATURES if roomy => THREADS,
+        ..=MOST_FEATURES => MORE_THREADS,
+        _ => FEWER_THREADS,
+    };
     if y.turns == 0.0 && x.turns == 0.0 && x.radius as u32 <= threads * 3 / 8 {
         Pass::Narrow(threads)
     } else {
@@ -39,15 +46,21 @@ pub fn choose_pass([y, x]: [Axis; 2], features: u8, double: bool) -> Pass {
 }
 
 /// The tiles of a window pass over `[batch, channels]` planes.
-pub fn window_tiling(pass: Pass, planes: [i64; 2], [y, x]: [Axis; 2]) -> Tiling {
-    let size = [y.len, x.len].map(i64::from);
-    // A tile reads `2r` rows before its first output, so it is at least as high.
-    let band = if y.turns > 0.0 { size[0] } else { BAND.max(2 * i64::from(y.radius)) };
-    match pass {
-        Pass::Narrow(threads) => tiling(planes, size, [band, i64::from(threads) - 2 * i64::from(x.radius)]),
-        Pass::Prefix => tiling(planes, size, [1, size[1]]),
-        _ => tiling(planes, size, [band, THREADS.into()]),
-    }
+pub fn window_tiling(variant: Variant, planes: [i64; 2], [y, x]: [Axis; 2]) -> Tiling {
+    let (size, radius) = ([y.len, x.len].map(i64::from), i64::from(y.radius));
+    // A tile reads `2r` rows before its first output, so it is at least as high, or half that in a small plane.
+    let band = match size[0] * size[1] {
+        _ if y.turns > 0.0 => size[0],
+        ..=SMALL_PLANE => radius.max(BAND / 4),
+        _ => BAND.max(2 * radius),
+    };
+    let (threads, columns) = (variant.threads(), variant.columns());
+    let strip = match variant.pass {
+        Pass::Prefix => return tiling(planes, size, [1, size[1]]),
+        Pass::Wide => threads,
+        _ => (threads - 2 * (x.radius as u32).div_ceil(columns)) * columns,
+    };
+    tiling(planes, size, [band, strip.into()])
 }
 
 /// Cuts planes of `size` into tiles of at most `most` rows and columns.

@@ -1,12 +1,18 @@
 //! The compiled forms of the kernels, and the source of each.
 //!
-//! Kinds, strides, borders, radii and eps are arguments. Only what changes a kernel's arrays is
-//! compiled in, so there are few enough variants for the tests to compile them all.
+//! In the general kernels, kinds, strides, borders, radii and eps are arguments, and only what changes
+//! a kernel's arrays is compiled in. The packed kernels take the usual calls, and have more compiled in.
 
 use super::arguments::layout_assertions;
+use crate::Border;
+use tch::Kind;
 
-/// The most guide channels that the kernels fit to at once.
+/// The most guide channels that the kernels fit to with every option.
 pub const MOST_FEATURES: u8 = 4;
+/// The most that they fit to without weights, in the narrow pass.
+pub const MOST_FITTED: u8 = 8;
+/// The most that they apply coefficients to.
+pub const MOST_APPLIED: u8 = 32;
 
 /// A kernel's arithmetic. Each has the name of a type or function in `kernels/`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -29,7 +35,9 @@ pub enum Program {
     Upsample,
     /// Its adjoint along the rows.
     GatherRows,
-    /// Its adjoint along the columns.
+    /// The gradient of a guide that channels share.
+    GatherGuide,
+    /// The adjoint along the columns.
     GatherColumns,
 }
 
@@ -44,6 +52,21 @@ pub enum Pass {
     Wide,
     /// Interpolation.
     Resample,
+    /// Windows or interpolation on dense rows, several columns to a thread.
+    Packed(Packing),
+}
+
+/// What a packed kernel has compiled in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Packing {
+    /// Those of the guide, and of the input or output.
+    pub kinds: [Kind; 2],
+    /// The radius along the rows, or 0 for interpolation.
+    pub radius: u8,
+    /// What the windows see beyond the edge.
+    pub border: Border,
+    /// Whether a pair of f32 stands in for each f64.
+    pub paired: bool,
 }
 
 /// One compiled kernel.
@@ -63,6 +86,8 @@ pub struct Variant {
     pub full: bool,
 }
 
+pub const WARP: u32 = 32;
+pub const FEWER_THREADS: u32 = 64;
 pub const THREADS: u32 = 128;
 pub const MORE_THREADS: u32 = 256;
 
@@ -70,6 +95,12 @@ macro_rules! kernel_file {
     ($name:literal) => {
         concat!("#line 1 \"", $name, ".cuh\"\n", include_str!(concat!("kernels/", $name, ".cuh")))
     };
+}
+
+impl Program {
+    pub(super) fn resamples(self) -> bool {
+        matches!(self, Self::Upsample | Self::GatherRows | Self::GatherGuide | Self::GatherColumns)
+    }
 }
 
 impl Variant {
@@ -81,13 +112,30 @@ impl Variant {
             Box | Total => Self { features: 1, weighted: false, full: false, ..self },
             Solve | Apply => Self { full: false, ..self },
             SolveBackward | ApplyBackward => self,
-            Upsample | GatherRows | GatherColumns => Self { weighted: false, full: false, ..self },
+            GatherRows => Self { weighted: false, ..self },
+            Upsample | GatherGuide => Self { weighted: false, full: false, ..self },
+            GatherColumns => Self { pass: Pass::Resample, weighted: false, full: false, ..self },
         }
     }
 
     /// The threads in a block.
     pub fn threads(self) -> u32 {
-        if let Pass::Narrow(threads) = self.pass { threads } else { THREADS }
+        match self.pass {
+            Pass::Narrow(threads) => threads,
+            // These threads share nothing, and small blocks spread over more of a GPU.
+            Pass::Wide => WARP,
+            _ if self.columns() > 1 => WARP,
+            _ => THREADS,
+        }
+    }
+
+    /// The columns that a thread takes.
+    pub(super) fn columns(self) -> u32 {
+        match (self.pass, self.program) {
+            (Pass::Packed(_), Program::Upsample) => 4,
+            (Pass::Packed(_), program) if !program.resamples() => window_columns(self.features, self.double),
+            _ => 1,
+        }
     }
 
     /// Whether the sums of a larger block fit the 48 kB of shared memory that every GPU gives.
@@ -95,62 +143,67 @@ impl Variant {
         features < MOST_FEATURES || !double
     }
 
-    /// Every variant that a call can launch.
-    pub fn all() -> Vec<Self> {
-        use Program::*;
-        let windows = [Pass::Narrow(THREADS), Pass::Narrow(MORE_THREADS), Pass::Prefix, Pass::Wide];
-        let mut all = Vec::new();
-        for program in [
-            Box,
-            Total,
-            Spoiled,
-            Solve,
-            Apply,
-            SolveBackward,
-            ApplyBackward,
-            Upsample,
-            GatherRows,
-            GatherColumns,
-        ] {
-            let resamples = matches!(program, Upsample | GatherRows | GatherColumns);
-            for &pass in if resamples { &[Pass::Resample][..] } else { &windows } {
-                for (features, flags) in
-                    (u8::from(!resamples)..=MOST_FEATURES).flat_map(|g| (0..8).map(move |flags| (g, flags)))
-                {
-                    let [double, weighted, full] = [1, 2, 4].map(|bit| flags & bit > 0);
-                    let variant = Self { program, pass, features, double, weighted, full };
-                    let fits = variant.threads() == THREADS || Self::takes_more_threads(features, double);
-                    all.extend((fits && variant == variant.canonical()).then_some(variant));
-                }
-            }
-        }
-        all
-    }
-
     /// The CUDA C++ of this variant, whose entry point is `kernel`.
     pub fn source(self) -> String {
-        let Self { program, features, weighted, full, .. } = self;
-        let (real, threads) = (if self.double { "f64" } else { "float" }, self.threads());
-        let small = features <= 1 && !full && !weighted && program != Program::SolveBackward;
-        let options = format!(
-            "#define REAL {real}\n#define Program {program:?}\nconstexpr int THREADS = {threads}, G = {features};\n#define WEIGHTED {weighted}\n#define FULL {full}\n#define SMALL {small}\n"
-        );
+        let pair =
+            if self.packing().is_some_and(|packing| packing.paired) { kernel_file!("pair") } else { "" };
+        let layout = layout_assertions();
         let shared =
-            [kernel_file!("device"), kernel_file!("arguments"), &layout_assertions(), kernel_file!("memory")]
-                .concat();
+            [kernel_file!("device"), kernel_file!("arguments"), &layout, pair, kernel_file!("memory")];
         let programs = concat!(
             kernel_file!("axis"),
-            kernel_file!("across"),
             kernel_file!("fit"),
             kernel_file!("forward"),
             kernel_file!("backward")
         );
-        let own = match self.pass {
-            Pass::Narrow(_) => [programs, kernel_file!("narrow")],
-            Pass::Prefix => [programs, kernel_file!("prefix")],
-            Pass::Wide => [programs, kernel_file!("wide")],
-            Pass::Resample => ["", kernel_file!("resample")],
+        let own: &[&str] = match self.pass {
+            _ if self.program.resamples() => &[kernel_file!("resample")],
+            Pass::Narrow(_) => &[programs, kernel_file!("across"), kernel_file!("narrow")],
+            Pass::Prefix => &[programs, kernel_file!("across"), kernel_file!("prefix")],
+            Pass::Packed(_) => &[programs, kernel_file!("packed")],
+            _ => &[programs, kernel_file!("wide")],
         };
-        [options, shared, own.concat()].concat()
+        [self.definitions(), shared.concat(), own.concat()].concat()
     }
+
+    fn packing(self) -> Option<Packing> {
+        if let Pass::Packed(packing) = self.pass { Some(packing) } else { None }
+    }
+
+    fn definitions(self) -> String {
+        let Self { program, features, double, weighted, full, .. } = self;
+        let (packing, columns) = (self.packing(), self.columns());
+        let paired = packing.is_some_and(|packing| packing.paired);
+        let few_sums = features <= 1 && !full && !weighted && program != Program::SolveBackward;
+        let real = if paired { "Pair" } else { ["float", "f64"][usize::from(double)] };
+        let mut text = format!("constexpr int THREADS = {}, G = {features};\n", self.threads());
+        let mut define =
+            |name: &str, value: &dyn std::fmt::Display| text += &format!("#define {name} {value}\n");
+        define("Program", &format!("{program:?}"));
+        define("REAL", &real);
+        define("WEIGHTED", &weighted);
+        define("FULL", &full);
+        define("SMALL", &(few_sums && !(double && columns > 1)));
+        define("COLUMNS", &columns);
+        define("PACKED", &packing.is_some());
+        if let Some(Packing { kinds, radius, border, .. }) = packing {
+            let [guide, input] = kinds.map(|kind| match kind {
+                Kind::Half => "F16",
+                Kind::BFloat16 => "BF16",
+                _ => "F32",
+            });
+            define("GUIDE_KIND", &guide);
+            define("INPUT_KIND", &input);
+            define("RADIUS", &radius);
+            define("BORDER", &format!("{border:?}").to_uppercase());
+            define("PAIRED", &paired);
+            define("NEWTON_STEPS", &(1 + u8::from(real == "f64")));
+        }
+        text
+    }
+}
+
+/// The columns of a thread in a packed window pass: as many as leave room in its registers.
+pub(super) fn window_columns(features: u8, double: bool) -> u32 {
+    if double && features > 1 { 2 } else { 4 }
 }

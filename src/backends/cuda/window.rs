@@ -4,11 +4,12 @@ use super::arguments::{Arguments, View, border_number};
 use super::launcher::Launcher;
 use super::tiling::{axes, window_tiling};
 use super::variant::{Pass, Program};
-use crate::backends::primitives::{BoxTask, Boxing};
+use crate::backends::primitives::{BoxTask, Boxing, Flag};
 use crate::helpers::shape::{extent, size4};
 use crate::helpers::storage::Storage;
 use crate::options::Window;
 use crate::{Border, Result};
+use std::sync::atomic::{AtomicI64, Ordering};
 use tch::{Kind, Tensor};
 
 /// Arguments with the geometry of `window` over `image`.
@@ -37,9 +38,10 @@ impl Launcher<'_> {
     ) -> Result<()> {
         let pass = self.build.passes[usize::from(program == Program::Spoiled)];
         let launch = |pass, prefix| {
-            let tiling = window_tiling(pass, planes, [arguments.y, arguments.x]);
+            let variant = self.variant(program, pass, full);
+            let tiling = window_tiling(variant, planes, [arguments.y, arguments.x]);
             // SAFETY: the caller's promise, and `prefix` has a map for each of the program's planes.
-            unsafe { self.launch(program, pass, full, &Arguments { tiling, prefix, ..arguments }) }
+            unsafe { self.launch(variant, &Arguments { tiling, prefix, ..arguments }) }
         };
         if pass != Pass::Wide {
             return launch(pass, View::default());
@@ -67,7 +69,7 @@ impl Launcher<'_> {
         }
     }
 
-    /// The results that a bad pixel of `operands` reaches within `window`.
+    /// The results that a bad pixel of `operands` reaches within `window`. Nothing is written if their flag is clear.
     ///
     /// # Safety
     /// The guide, the input, eps and the weights of `operands` must go with `input`.
@@ -82,34 +84,54 @@ impl Launcher<'_> {
     }
 
     pub fn box_filter(&self, task: &BoxTask) -> Result<Tensor> {
-        self.boxed(task, task.boxing, task.input, None)
+        let flag = self.new_flag()?;
+        let output = self.boxed(task, task.boxing, task.input, flagged(Some(&flag))?)?;
+        task.finite.defer_to(flag);
+        Ok(output)
     }
 
     pub fn box_filter_backward(&self, task: &BoxTask, grad: &Tensor) -> Result<Tensor> {
-        let operands = Arguments { input: View::image(task.input)?, ..Arguments::default() };
+        let flag = task.finite.flag();
+        let flagged = flagged(flag.as_ref())?;
+        let operands = Arguments { input: View::image(task.input)?, ..flagged };
         // SAFETY: with no features and no weights, only the input is read.
         let spoiled = unsafe { self.spoiled(reach(task.plan.window, 1), task.input, operands) }?;
-        self.boxed(task, task.boxing.transposed(), grad, Some(&spoiled))
+        self.boxed(
+            task,
+            task.boxing.transposed(),
+            grad,
+            Arguments { spoiled: View::image(&spoiled)?, ..flagged },
+        )
     }
 
-    fn boxed(
-        &self,
-        task: &BoxTask,
-        boxing: Boxing,
-        image: &Tensor,
-        spoiled: Option<&Tensor>,
-    ) -> Result<Tensor> {
+    /// `others` has the flag, and in a backward pass the mask.
+    fn boxed(&self, task: &BoxTask, boxing: Boxing, image: &Tensor, others: Arguments) -> Result<Tensor> {
         let size = size4(image)?;
         let output = self.empty(size, Storage::of(task.input))?;
         let arguments = Arguments {
             input: View::image(image)?,
-            spoiled: View::optional(spoiled, View::image)?,
             output: View::image(&output)?,
             adjoint: boxing.adjoint.into(),
+            spoiled: others.spoiled,
+            flag: others.flag,
+            token: others.token,
             ..geometry(task.plan.window, image, boxing.mean)
         };
-        // SAFETY: all three have one size, and the output is new.
+        // SAFETY: the images and the mask have one size, and the output is new.
         unsafe { self.window(Program::Box, false, [size[0], size[1]], arguments) }?;
         Ok(output)
     }
+
+    /// A flag for a forward pass, with a token that no earlier call has had.
+    pub fn new_flag(&self) -> Result<Flag> {
+        static NEXT: AtomicI64 = AtomicI64::new(0x5ca1_ab1e_0000_0000);
+        let memory = self.empty([1; 4], Storage::planar(Kind::Int64))?;
+        Ok(Flag { memory, token: NEXT.fetch_add(1, Ordering::Relaxed) })
+    }
+}
+
+/// Arguments that hold `flag` alone.
+pub fn flagged(flag: Option<&Flag>) -> Result<Arguments<'_>> {
+    let view = View::optional(flag.map(|flag| &flag.memory), View::image)?;
+    Ok(Arguments { flag: view, token: flag.map_or(0, |flag| flag.token), ..Arguments::default() })
 }

@@ -2,6 +2,7 @@
 // below, and calls `kernel` once for each thread.
 #include <math.h>
 #include <stddef.h>
+#include <stdlib.h>
 #include <string.h>
 
 #define KERNEL static
@@ -32,8 +33,8 @@ To bits_as(From from) {
 }
 
 #ifndef COUNT
-using f64 = double;
 inline void touch(const char*, size_t, bool) {}
+#define REPEAT(start, condition, step) for (start; condition; step)
 #endif
 
 template <class T>
@@ -46,6 +47,47 @@ void write(char* address, T value) {
   touch(address, sizeof(T), true);
   *reinterpret_cast<T*>(address) = value;
 }
+
+template <class T>
+T unqualified(T);
+template <class Pack>
+auto read_part(const char* address, int part) {
+  if (reinterpret_cast<size_t>(address) % alignof(Pack)) abort();
+  return read<decltype(unqualified(Pack().values[0]))>(address + part * sizeof(Pack().values[0]));
+}
+inline void write_flag(char* address, long long value) {
+  touch(address, sizeof value, true);
+  __atomic_store_n(reinterpret_cast<long long*>(address), value, __ATOMIC_RELAXED);
+}
+
+alignas(16) static const char ZEROS[32] = {};
+
+// Lanes meet at a barrier. Two sets of places take turns, so that one barrier is enough.
+struct Warp {
+  struct Memory {
+    unsigned long long places[2][32];
+    unsigned char turns[32];
+  }& memory;
+
+  template <class T>
+  T from_lane(T value, int lane) const {
+    unsigned long long* const places = memory.places[++memory.turns[threadIdx.x] % 2];
+    memcpy(places + threadIdx.x, &value, sizeof value);
+    __syncthreads();
+    memcpy(static_cast<void*>(&value), places + (lane & 31), sizeof value);
+    return value;
+  }
+  template <class T>
+  T from_offset(T value, int offset) const { return from_lane(value, threadIdx.x + offset < 32 ? threadIdx.x + offset : threadIdx.x); }
+};
+inline Warp this_warp() { return {block_shared<Warp::Memory>()}; }
+
+// As rough as a GPU's.
+inline float rough_reciprocal(float x) { return bits_as<float>(bits_as<unsigned>(1 / x) & ~1u); }
+inline double rough_reciprocal(double x) { return bits_as<double>(bits_as<unsigned long long>(1 / x) >> 32 << 32); }
+
+inline float __fadd_rn(float a, float b) { return a + b; }
+inline float __fmul_rn(float a, float b) { return a * b; }
 
 template <class T>
 T min(T a, T b) { return a < b ? a : b; }

@@ -1,12 +1,5 @@
 // Sums across the threads of a block.
 
-// `N` values to be summed over a window, and the number of bad pixels, which rides along.
-template <class T, int N>
-struct Planes {
-  T values[N > 0 ? N : 1];
-  int bad;
-};
-
 // Each thread contributes one column. Running totals restart in each segment of columns, so one
 // thread can form them serially, and their rounding error is that of a short sum.
 template <class T, int N>
@@ -34,7 +27,7 @@ struct Across {
     for (int k = 0; k < N; ++k) totals[k][slot(threadIdx.x)] = column.values[k];
     bad[slot(threadIdx.x)] = column.bad;
     __syncthreads();
-    for (int job = threadIdx.x; within(job, (N + 1) * SEGMENTS); job += THREADS) {
+    REPEAT(int job = threadIdx.x, within(job, (N + 1) * SEGMENTS), job += THREADS) {
       const int plane = job / SEGMENTS, start = job % SEGMENTS * (SEGMENT + 1);
       if (within(plane, N)) accumulate(&totals[plane][start]);
       else accumulate(&bad[start]);
@@ -49,7 +42,7 @@ struct Across {
 #pragma unroll
     for (int k = 0; k < N; ++k) sum.values[k] = partial ? totals[k][slot(last)] - totals[k][slot(first - 1)] : totals[k][slot(last)];
     sum.bad = bad[slot(last)] - (partial ? bad[slot(first - 1)] : 0);
-    for (int segment = first / SEGMENT; segment < last / SEGMENT; ++segment) {
+    REPEAT(int segment = first / SEGMENT, segment < last / SEGMENT, ++segment) {
       const int end = segment * (SEGMENT + 1) + SEGMENT - 1;
 #pragma unroll
       for (int k = 0; k < N; ++k) sum.values[k] = sum.values[k] + totals[k][end];

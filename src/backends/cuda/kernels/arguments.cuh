@@ -2,6 +2,7 @@
 // variant.rs appends assertions that the two layouts agree.
 
 using i64 = long long;
+using f64 = double;
 
 enum Kind : int { F16, BF16, F32, F64 };
 enum Border : int { SHRINK, REFLECT, SYMMETRIC };
@@ -10,7 +11,7 @@ struct View {
   char* data;
   i64 sample, channel, map, row, column, bytes;
   Kind kind;
-  int padding;
+  int first_slot;
 };
 
 struct Axis {
@@ -31,10 +32,11 @@ struct Tiling {
 
 struct Arguments {
   View guide, input, eps, weights, largest, inverse, spoiled, grad, result, planes, prefix;
-  View output, known, to_guide, to_eps, to_weights;
+  View output, known, to_guide, to_eps, to_weights, flag;
   Tiling tiling;
   Axis y, x;
   Taps rows, columns;
+  i64 token;
   double fixed_eps, least_weight;
   Border border;
   int features, members, mean, adjoint, filtered, averaged, all_planes, eps_by_row, padding;

@@ -26,7 +26,7 @@ struct Line {
   // What the window sum at `pixel` is multiplied by.
   DEVICE Real scale(int pixel) const {
     if (border != SHRINK || !mean || count(pixel) == 2 * axis.radius + 1) return Real(axis.inverse_side);
-    return Real(1.0) / Real(count(pixel));
+    return reciprocal(Real(count(pixel)));
   }
 
   // The `m` of docs/derivation.md, and its inverse.
@@ -42,5 +42,10 @@ struct Line {
 
 DEVICE Line rows_of(const Arguments& a) { return {a.y, a.border, a.mean != 0}; }
 DEVICE Line columns_of(const Arguments& a) { return {a.x, a.border, a.mean != 0}; }
+#if COLUMNS > 1
+DEVICE Real mass(const Arguments&, Pixel p) { return p.mass; }
+DEVICE Real inverse_mass(const Arguments&, Pixel p) { return p.inverse_mass; }
+#else
 DEVICE Real mass(const Arguments& a, Pixel p) { return rows_of(a).mass(p.y) * columns_of(a).mass(p.x); }
 DEVICE Real inverse_mass(const Arguments& a, Pixel p) { return rows_of(a).inverse_mass(p.y) * columns_of(a).inverse_mass(p.x); }
+#endif

@@ -12,6 +12,7 @@ KERNEL void kernel(const Arguments a) {
   Across<Real, N>& across = block_shared<Across<Real, N>>();
   const Line rows = rows_of(a), columns = columns_of(a);
   const int radius = a.y.radius, thread = threadIdx.x;
+  if (!Program::has_work(a)) return;
 
   FOR_EACH_TILE(index, a) {
     const Tile tile(a.tiling, index, a.y.len, a.x.len);
@@ -36,7 +37,7 @@ KERNEL void kernel(const Arguments a) {
     Terms sums{};
     const int first = a.border == SHRINK ? max(tile.top - radius, 0) : tile.top - radius;
     Row enters = fetch_row(first, true);
-    for (int position = first; position < tile.top + radius; ++position) {
+    REPEAT(int position = first, position < tile.top + radius, ++position) {
       const Terms entering = terms(enters);
       enters = fetch_row(position + 1, true);
 #pragma unroll
@@ -45,7 +46,7 @@ KERNEL void kernel(const Arguments a) {
     }
 
     Row leaves = fetch_row(0, false);
-    for (int y = tile.top; y < tile.bottom; ++y) {
+    REPEAT(int y = tile.top, y < tile.bottom, ++y) {
       const Terms entering = terms(enters), leaving = terms(leaves);
 #pragma unroll
       for (int k = 0; k < N; ++k) sums.values[k] = sums.values[k] + (entering.values[k] - leaving.values[k]);

@@ -6,6 +6,7 @@ KERNEL void kernel(const Arguments a) {
   constexpr int N = Program::PLANES;
   Across<f64, N>& across = block_shared<Across<f64, N>>();
   const int thread = threadIdx.x;
+  if (!Program::has_work(a)) return;
 
   FOR_EACH_TILE(index, a) {
     const Tile tile(a.tiling, index, a.y.len, a.x.len);

@@ -50,6 +50,7 @@ KERNEL void kernel(const Arguments a) {
   constexpr int N = Program::PLANES;
   const Line rows = rows_of(a), columns = columns_of(a);
   const int radius = a.y.radius;
+  if (!Program::has_work(a)) return;
 
   FOR_EACH_TILE(index, a) {
     const Tile tile(a.tiling, index, a.y.len, a.x.len);
