@@ -8,6 +8,10 @@ use tch::{Kind, Tensor};
 use tch_guided_filter::diagnostics::gradients;
 use tch_guided_filter::*;
 
+/// The first cases have guides whose width is compiled in, and the rest wider ones.
+const NARROW: usize = 64;
+const CASES: usize = 84;
+
 /// One mix of options. Its number seeds the choices.
 #[derive(Debug, Clone, Copy)]
 struct Case(usize);
@@ -20,7 +24,10 @@ impl Case {
     /// Guide, input, full-size guide, weights and eps, which f32 holds exactly.
     fn tensors(self) -> [Tensor; 5] {
         // 13 channels are more than the CPU kernels take at a time.
-        let (guides, channels) = self.pick(0, [(1, 1), (1, 13), (2, 1), (3, 1), (3, 13), (4, 2)]);
+        let (guides, channels) = match self.0 {
+            ..NARROW => self.pick(0, [(1, 1), (1, 13), (2, 1), (3, 1), (3, 13), (4, 2)]),
+            _ => self.pick(0, [(5, 1), (5, 13), (8, 2), (11, 1)]),
+        };
         let size: &[i64] = match self.0 % 4 {
             3 => self.pick(1, [&[27, 9, 21][..], &[3, 70, 83]]),
             _ => self.pick(1, [&[141, 130][..], &[9, 1601], &[803, 17]]),
@@ -83,7 +90,7 @@ impl Case {
 /// Holds each result's error, as a share of its largest value, under `bound`.
 fn check(precision: Precision, kind: Kind, bound: f64) {
     let mut worst = 0f64;
-    for case in (0..64).map(Case) {
+    for case in (0..CASES).map(Case) {
         let expected = case.run(Backend::Tensor, Precision::Double, Kind::Double);
         each_backend(|backend| {
             if backend == Backend::Tensor {
@@ -123,7 +130,8 @@ fn on_f32_images_they_agree_to_its_rounding() {
 
 #[test]
 fn in_single_precision_they_stay_close() {
-    check(Precision::Single, Kind::Float, 3e-5);
+    // On CUDA a video with 11 guide channels is fitted by libtorch's LU, and its eps gets an error of 3.1e-5.
+    check(Precision::Single, Kind::Float, if emulated() { 3.2e-5 } else { 3e-5 });
 }
 
 #[test]

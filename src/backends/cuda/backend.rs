@@ -1,16 +1,35 @@
 //! The primitives in CUDA kernels, each behind its check.
 
-use super::gpu::guarded;
+use super::gpu::{guarded, has_slow_f64};
 use super::launcher::Build;
+use super::packing;
 use super::probe::{Primitive, Probe};
+use super::resample::shares_guide;
 use super::tiling::{axes, choose_pass};
-use super::variant::Pass;
+use super::variant::{MOST_APPLIED, MOST_FEATURES, MOST_FITTED, Pass};
 use super::window::reach;
 use crate::backends::primitives::{BoxTask, FitTask, Operands, Plan, Primitives, UpsampleTask};
 use crate::bridge::Gradients;
 use crate::helpers::shape::extent;
+use crate::options::Window;
 use crate::{Border, Result};
 use tch::{Kind, Tensor};
+
+/// Whether there are kernels that fit to this many guide channels at once, in such windows over `pixels`.
+pub fn covers_fit(features: i64, weighted: bool, window: Window, pixels: [i64; 2]) -> bool {
+    let narrow = || choose_pass(axes(window, pixels, true), MOST_FITTED, true) != Pass::Wide;
+    features <= MOST_FEATURES.into() || (features <= MOST_FITTED.into() && !weighted && narrow())
+}
+
+/// Whether there are kernels that apply coefficients to this many.
+pub fn covers_upsampling(features: i64) -> bool {
+    features <= MOST_APPLIED.into()
+}
+
+/// Offsets have 64 bits, but positions along one axis have 32, and a mirrored one spans several lengths.
+pub fn covers_size(size: &[i64]) -> bool {
+    size.iter().all(|&len| len < 1 << 28)
+}
 
 pub struct Cuda;
 
@@ -67,10 +86,10 @@ fn box_probe(task: &BoxTask, backward: bool) -> Probe {
 fn fit_probe(task: &FitTask, needed: Option<[bool; 4]>) -> Probe {
     let (FitTask { plan, product, .. }, Operands { guide, input, weights, .. }) = (*task, task.operands);
     let features = plan.mode.features(guide.size()[1]) as u8;
-    let build = Build {
-        weighted: weights.is_some(),
-        ..window_build(plan, input, features, product.stages(), needed.is_some())
-    };
+    let general = window_build(plan, input, features, product.stages(), needed.is_some());
+    let packing = packing::of_fit(task, features, has_slow_f64(input.device()));
+    let passes = [packing.map_or(general.passes[0], Pass::Packed), general.passes[1]];
+    let build = Build { weighted: weights.is_some(), passes, ..general };
     Probe {
         primitive: Primitive::Fit { product, needed },
         build,
@@ -91,9 +110,10 @@ fn window_build(plan: Plan, input: &Tensor, features: u8, stages: usize, backwar
 }
 
 fn upsample_probe(task: &UpsampleTask, needed: Option<[bool; 2]>) -> Probe {
-    let build = Build { weighted: task.weighted, ..resample_build(task.plan, task.features() as u8) };
+    let passes = [packing::of_upsampling(task).map_or(Pass::Resample, Pass::Packed); 2];
+    let build = Build { weighted: task.weighted, passes, ..resample_build(task.plan, task.features() as u8) };
     Probe {
-        primitive: Primitive::Upsample { needed },
+        primitive: Primitive::Upsample { needed, shared: shares_guide(task) },
         build,
         border: Border::Shrink,
         kinds: [task.guide.kind(), task.output.kind],

@@ -4,8 +4,8 @@ use super::arguments::{Arguments, View};
 use super::launcher::Launcher;
 use super::tiling::window_tiling;
 use super::variant::Program;
-use super::window::{geometry, reach};
-use crate::backends::primitives::{Eps, FitTask, Operands, Product};
+use super::window::{flagged, geometry, reach};
+use crate::backends::primitives::{Eps, FitTask, Flag, Operands, Product};
 use crate::bridge::Gradients;
 use crate::helpers::finite::zeroed;
 use crate::helpers::shape::{join, size4, sum_to};
@@ -13,20 +13,23 @@ use crate::helpers::storage::Storage;
 use crate::{Mode, Result};
 use tch::Tensor;
 
-/// The backward pass keeps up to 25 planes for each channel, so it takes only as many channels at a
+/// The backward pass keeps up to 61 planes for each channel, so it takes only as many channels at a
 /// time as fit in this many bytes.
 const SCRATCH_BYTES: i64 = 512 << 20;
 
 impl Launcher<'_> {
     pub fn fit(&self, task: &FitTask) -> Result<Tensor> {
-        let inverse = self.inverse_weight(task)?;
-        self.forward(task, inverse.as_ref(), Storage::of(task.operands.input))
+        let (inverse, flag) = (self.inverse_weight(task)?, self.new_flag()?);
+        let operands = self.operands(task, inverse.as_ref(), Some(&flag))?;
+        let product = self.forward(task, operands, Storage::of(task.operands.input))?;
+        task.finite.defer_to(flag);
+        Ok(product)
     }
 
     /// The product of `task`, in `filtered` storage if it is the filtered input.
-    fn forward(&self, task: &FitTask, inverse: Option<&Tensor>, filtered: Storage) -> Result<Tensor> {
+    fn forward(&self, task: &FitTask, operands: Arguments, filtered: Storage) -> Result<Tensor> {
         let size @ [batch, channels, height, width] = size4(task.operands.input)?;
-        let (operands, maps) = (self.operands(task, inverse)?, self.planes(Program::Apply, false) * channels);
+        let maps = self.planes(Program::Apply, false) * channels;
         let has_known = self.build.weighted && task.product != Product::Filtered;
         let product = match task.product {
             Product::Filtered => self.empty(size, filtered)?,
@@ -62,13 +65,13 @@ impl Launcher<'_> {
     pub fn fit_backward(&self, task: &FitTask, grad: &Tensor, needed: [bool; 4]) -> Result<Gradients> {
         let Operands { guide, input, eps, weights } = task.operands;
         let size @ [batch, channels, height, width] = size4(input)?;
-        let inverse = self.inverse_weight(task)?;
-        let operands = self.operands(task, inverse.as_ref())?;
+        let (inverse, flag, grad) = (self.inverse_weight(task)?, task.finite.flag(), &self.upstream(grad)?);
+        let operands = self.operands(task, inverse.as_ref(), flag.as_ref())?;
         // SAFETY: the layer has checked the operands.
         let spoiled =
             unsafe { self.spoiled(reach(task.plan.window, task.product.stages()), input, operands) }?;
         let result = (needed[3] && task.product.stages() == 2)
-            .then(|| self.forward(task, inverse.as_ref(), Storage::planar(self.working())))
+            .then(|| self.forward(task, operands, Storage::planar(self.working())))
             .transpose()?;
         let to_input = needed[1].then(|| self.empty(size, Storage::of(input))).transpose()?;
         let arguments = Arguments {
@@ -128,7 +131,12 @@ impl Launcher<'_> {
                 buffer(features, height)
             }
         });
-        let bands = window_tiling(self.build.passes[0], [1, 1], [all.y, all.x]).bands;
+        let bands = window_tiling(
+            self.variant(Program::SolveBackward, self.build.passes[0], true),
+            [1, 1],
+            [all.y, all.x],
+        )
+        .bands;
         let to_eps =
             needed[2].then(|| buffer(features, if all.eps_by_row == 1 { height } else { bands.into() }));
         let to_weights = needed[3].then(|| buffer(1, height));
@@ -166,7 +174,13 @@ impl Launcher<'_> {
     }
 
     /// What every kernel of a fit reads.
-    fn operands<'a>(&self, task: &FitTask<'a>, inverse: Option<&'a Tensor>) -> Result<Arguments<'a>> {
+    fn operands<'a>(
+        &self,
+        task: &FitTask<'a>,
+        inverse: Option<&'a Tensor>,
+        flag: Option<&'a Flag>,
+    ) -> Result<Arguments<'a>> {
+        let Arguments { flag, token, .. } = flagged(flag)?;
         let (Operands { guide, input, eps, weights }, mode) = (task.operands, task.plan.mode);
         Ok(Arguments {
             guide: View::features(guide, mode)?,
@@ -174,6 +188,8 @@ impl Launcher<'_> {
             eps: View::optional(eps.tensor(), |eps| View::features(eps, mode))?,
             weights: View::optional(weights, View::image)?,
             inverse: View::optional(inverse, View::image)?,
+            flag,
+            token,
             fixed_eps: if let Eps::Fixed(eps) = eps { task.plan.representable(eps) } else { 1.0 },
             features: self.build.features.into(),
             filtered: (task.product == Product::Filtered).into(),

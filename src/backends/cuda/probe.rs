@@ -1,6 +1,7 @@
 //! The small problem on which kernels must match the tensor backend before they are used.
 
 use super::launcher::{Build, Launcher};
+use super::variant::Pass;
 use crate::backends::primitives::{
     AllFinite, BoxTask, Boxing, Eps, FitTask, Operands, Plan, Primitives, Product, UpsampleTask,
 };
@@ -11,8 +12,8 @@ use crate::options::Window;
 use crate::{Alignment, Border, Mode, Result};
 use tch::{Device, Kind, Tensor};
 
-/// Two bands and two strips of tiles, for the larger blocks too.
-const SIZE: [i64; 2] = [35, 259];
+/// Several bands and strips of tiles, for the larger blocks too, and rows of whole packs.
+const SIZE: [i64; 2] = [35, 260];
 const SMALL: [i64; 2] = [9, 133];
 
 /// A primitive. A backward pass has the gradients that it needs.
@@ -20,7 +21,7 @@ const SMALL: [i64; 2] = [9, 133];
 pub enum Primitive {
     Box { backward: bool },
     Fit { product: Product, needed: Option<[bool; 4]> },
-    Upsample { needed: Option<[bool; 2]> },
+    Upsample { needed: Option<[bool; 2]>, shared: bool },
     Shrink { backward: bool },
 }
 
@@ -64,8 +65,13 @@ impl Probe {
     fn run(&self, backend: &dyn Primitives, device: Device) -> Result<Gradients> {
         let (Build { features, double, weighted, .. }, [guide_kind, kind]) = (self.build, self.kinds);
         let (features, working) = (i64::from(features), if double { Kind::Double } else { Kind::Float });
-        let plan =
-            Plan { window: Window { radii: [0, 2, 3], border: self.border }, mode: Mode::Joint, working };
+        let packing = if let Pass::Packed(packing) = self.build.passes[0] { Some(packing) } else { None };
+        let radius = packing.map_or(3, |packing| packing.radius.into());
+        let plan = Plan {
+            window: Window { radii: [0, 2, radius], border: self.border },
+            mode: Mode::Joint,
+            working,
+        };
         // A fixed pattern in [0.1, 0.9], which leaves libtorch's generator alone.
         let pattern = |channels: i64, [height, width]: [i64; 2], kind, seed: f64| -> Result<Tensor> {
             let index = Tensor::f_arange(2 * channels * height * width, (Kind::Double, Device::Cpu))?;
@@ -92,7 +98,7 @@ impl Probe {
                 let operands = Operands {
                     guide: &guide,
                     input: &input,
-                    eps: Eps::Tensor(&eps),
+                    eps: if packing.is_some() { Eps::Fixed(0.1) } else { Eps::Tensor(&eps) },
                     weights: weighted.then_some(&weights),
                 };
                 let task = FitTask { plan, product, operands, finite };
@@ -106,7 +112,10 @@ impl Probe {
                     None => backend.fit(&task),
                 }
             }
-            Primitive::Upsample { needed } => {
+            Primitive::Upsample { needed, shared } => {
+                let channels = 1 + i64::from(shared);
+                let (maps, grad) =
+                    (channels * (features + 1) + i64::from(weighted), grad.f_narrow(1, 0, channels)?);
                 let (coefficients, output) = (&pattern(maps, SMALL, working, 3.1)?, Storage::planar(kind));
                 let task = UpsampleTask {
                     plan,

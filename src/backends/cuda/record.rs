@@ -7,6 +7,9 @@ use std::cell::RefCell;
 /// The views at the start of [`Arguments`].
 const VIEWS: usize = std::mem::offset_of!(Arguments, tiling) / size_of::<View>();
 
+/// The size of a kernel's argument.
+pub const ARGUMENT_BYTES: usize = size_of::<Arguments>();
+
 /// One launch.
 pub struct Recording {
     /// The kernel.
@@ -34,7 +37,7 @@ pub(super) unsafe fn note(variant: Variant, arguments: &Arguments) {
         let start = std::ptr::from_ref(arguments);
         // SAFETY: the struct has no padding and starts with its views, each of which spans `bytes`.
         unsafe {
-            let mut bytes = std::slice::from_raw_parts(start.cast::<u8>(), size_of::<Arguments>()).to_vec();
+            let mut bytes = std::slice::from_raw_parts(start.cast::<u8>(), ARGUMENT_BYTES).to_vec();
             for view in
                 std::slice::from_raw_parts(start.cast::<View>(), VIEWS).iter().filter(|view| view.data.0 != 0)
             {

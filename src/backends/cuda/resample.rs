@@ -3,7 +3,7 @@
 use super::arguments::{Arguments, View};
 use super::launcher::Launcher;
 use super::tiling::{BAND, taps, tiling};
-use super::variant::{Pass, Program, THREADS};
+use super::variant::{Pass, Program, THREADS, Variant};
 use crate::backends::primitives::UpsampleTask;
 use crate::bridge::Gradients;
 use crate::helpers::shape::{extent, size4};
@@ -17,7 +17,12 @@ const SHORT_BAND: i64 = 4;
 impl Launcher<'_> {
     pub fn upsample(&self, task: &UpsampleTask) -> Result<Tensor> {
         let [batch, _, height, width] = size4(task.guide)?;
-        self.interpolate(upsampling(task)?, [batch, task.channels(), height, width], task.output)
+        let coefficients = self.coefficients(task)?;
+        self.interpolate(
+            upsampling(task, &coefficients)?,
+            [batch, task.channels(), height, width],
+            task.output,
+        )
     }
 
     pub fn shrink(&self, image: &Tensor, size @ [height, width]: [i64; 2]) -> Result<Tensor> {
@@ -33,24 +38,41 @@ impl Launcher<'_> {
         grad: &Tensor,
         needed: [bool; 2],
     ) -> Result<Gradients> {
-        let (guide, members) = (task.guide, task.channels() * task.features() / task.guide.size()[1]);
-        // Channels that share a guide add to its gradient, which is rounded only at the end.
-        let storage = if members > 1 { Storage::planar(self.working()) } else { Storage::of(guide) };
-        let to_guide = needed[1].then(|| self.empty(size4(guide)?, storage)).transpose()?;
-        let to_coefficients = needed[0].then(|| self.buffer(size4(task.coefficients)?)).transpose()?;
-        let arguments = Arguments {
-            to_guide: View::optional(to_guide.as_ref(), |to| View::features(to, task.plan.mode))?,
-            members: if needed[1] { members as i32 } else { 1 },
-            ..upsampling(task)?
-        };
-        self.gather(arguments, grad, to_coefficients.as_ref())?;
+        let (guide, coefficients, grad) = (task.guide, self.coefficients(task)?, &self.upstream(grad)?);
+        let to_guide = needed[1].then(|| self.empty(size4(guide)?, Storage::of(guide))).transpose()?;
+        let to_coefficients = needed[0].then(|| self.buffer(size4(&coefficients)?)).transpose()?;
+        let arguments = Arguments { grad: View::image(grad)?, ..upsampling(task, &coefficients)? };
+        let to = View::optional(to_guide.as_ref(), |to| View::features(to, task.plan.mode))?;
+        let shared = needed[1] && shares_guide(task);
+        if shared {
+            let [batch, channels, _, width] = size4(grad)?;
+            let tiling = tiling([batch, 1], [arguments.rows.source.into(), width], [1, THREADS.into()]);
+            let arguments = Arguments { to_guide: to, members: channels as i32, tiling, ..arguments };
+            // SAFETY: `grad` has the size of the target, and the guide's gradient is new.
+            unsafe { self.launch(self.resampler(Program::GatherGuide, false), &arguments) }?;
+        }
+        if needed[0] || !shared {
+            let to_guide = if shared { View::default() } else { to };
+            self.gather(Arguments { to_guide, ..arguments }, grad, to_coefficients.as_ref())?;
+        }
         Ok(vec![to_coefficients, to_guide])
+    }
+
+    /// The packed kernels read dense coefficients of the working kind.
+    fn coefficients(&self, task: &UpsampleTask) -> Result<Tensor> {
+        match self.build.passes[0] {
+            Pass::Packed(_) => Storage::planar(self.working()).hold(task.coefficients),
+            _ => Ok(task.coefficients.shallow_clone()),
+        }
+    }
+
+    fn resampler(&self, program: Program, full: bool) -> Variant {
+        self.variant(program, self.build.passes[0], full)
     }
 
     pub fn shrink_backward(&self, image: &Tensor, grad: &Tensor) -> Result<Tensor> {
         let to_image = self.empty(size4(image)?, Storage::of(image))?;
-        let arguments =
-            Arguments { members: 1, ..resizing(extent(image), extent(grad), Alignment::HalfPixel) };
+        let arguments = resizing(extent(image), extent(grad), Alignment::HalfPixel);
         self.gather(arguments, grad, Some(&to_image))?;
         Ok(to_image)
     }
@@ -63,10 +85,12 @@ impl Launcher<'_> {
     ) -> Result<Tensor> {
         let output = self.empty(size, storage)?;
         let band = if arguments.rows.target > arguments.rows.source { BAND } else { SHORT_BAND };
-        let tiling = tiling([batch, channels], [height, width], [band, THREADS.into()]);
+        let variant = self.resampler(Program::Upsample, false);
+        let strip = variant.threads() * variant.columns();
+        let tiling = tiling([batch, channels], [height, width], [band, strip.into()]);
         let arguments = Arguments { output: View::image(&output)?, tiling, ..arguments };
         // SAFETY: the taps are those of the planes and the guide, and the output is new.
-        unsafe { self.launch(Program::Upsample, Pass::Resample, false, &arguments) }?;
+        unsafe { self.launch(variant, &arguments) }?;
         Ok(output)
     }
 
@@ -83,15 +107,14 @@ impl Launcher<'_> {
 
         // A tile also reads the target rows of one source row before its own.
         let band = (2 * BAND * source[0] / height).clamp(SHORT_BAND, BAND);
-        let groups = [batch, channels / i64::from(arguments.members)];
         let rows = Arguments {
             grad: View::image(grad)?,
             output: planes,
-            tiling: tiling(groups, [source[0], width], [band, THREADS.into()]),
+            tiling: tiling([batch, channels], [source[0], width], [band, THREADS.into()]),
             ..arguments
         };
         // SAFETY: `grad` has the size of the target, and both outputs are new.
-        unsafe { self.launch(Program::GatherRows, Pass::Resample, false, &rows) }?;
+        unsafe { self.launch(self.resampler(Program::GatherRows, rows.to_guide.data.0 != 0), &rows) }?;
 
         let Some(to_source) = to_source else { return Ok(()) };
         let columns = Arguments {
@@ -102,7 +125,7 @@ impl Launcher<'_> {
             ..arguments
         };
         // SAFETY: the planes have just been written, and the output is new and has every map.
-        unsafe { self.launch(Program::GatherColumns, Pass::Resample, false, &columns) }
+        unsafe { self.launch(self.resampler(Program::GatherColumns, false), &columns) }
     }
 }
 
@@ -111,10 +134,15 @@ fn resizing<'a>(source: [i64; 2], target: [i64; 2], alignment: Alignment) -> Arg
     Arguments { rows, columns, ..Arguments::default() }
 }
 
-fn upsampling<'a>(task: &UpsampleTask<'a>) -> Result<Arguments<'a>> {
+/// Whether several channels use each channel of the guide.
+pub fn shares_guide(task: &UpsampleTask) -> bool {
+    task.channels() * task.features() > task.guide.size()[1]
+}
+
+fn upsampling<'a>(task: &UpsampleTask<'a>, coefficients: &'a Tensor) -> Result<Arguments<'a>> {
     Ok(Arguments {
-        planes: View::maps(task.coefficients, task.channels())?,
-        known: View::optional(task.weighted.then_some(task.coefficients), View::last_channel)?,
+        planes: View::maps(coefficients, task.channels())?,
+        known: View::optional(task.weighted.then_some(coefficients), View::last_channel)?,
         guide: View::features(task.guide, task.plan.mode)?,
         least_weight: UpsampleTask::LEAST_SHARE,
         ..resizing(extent(task.coefficients), extent(task.guide), task.alignment)

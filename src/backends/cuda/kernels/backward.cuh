@@ -11,14 +11,14 @@ struct Upstream {
   Real inverse;
   bool spoiled;
 
-  static DEVICE Upstream at(const Arguments& a, Pixel p) {
+  static DEVICE Upstream at(const Arguments& a, Pixel p, bool any_spoiled) {
     Upstream pixel{};
 #pragma unroll
     for (int k = 0; k < G; ++k)
       if (!a.filtered) pixel.values[k] = fetch(a.grad, p, k);
     pixel.values[G] = fetch(a.grad, p, a.filtered ? 0 : G);
     pixel.inverse = WEIGHTED ? load_plane(a.inverse, p) : Real(1.0);
-    pixel.spoiled = load_plane<bool>(a.spoiled, p);
+    pixel.spoiled = is_spoiled(a, p, any_spoiled);
     return pixel;
   }
 
@@ -35,10 +35,10 @@ struct Upstream {
 struct Centre {
   Real i[G], g[G + 1];
 
-  DEVICE Centre(const Arguments& a, Pixel p, bool with_gradient) : g{} {
+  DEVICE Centre(const Arguments& a, Pixel p, bool with_gradient, bool any_spoiled) : g{} {
 #pragma unroll
     for (int j = 0; j < G; ++j) i[j] = clean_at(a.guide, p, j);
-    if (with_gradient) Upstream::at(a, p).scaled(a, p, i, g);
+    if (with_gradient) Upstream::at(a, p, any_spoiled).scaled(a, p, i, g);
   }
 };
 
@@ -54,7 +54,7 @@ struct SolveBackward : Base {
 
   using Base::Base;
 
-  DEVICE Sources fetch(Pixel p) const { return {Observation<FULL>::at(a, p), a.averaged ? Upstream::at(a, p) : Upstream{}}; }
+  DEVICE Sources fetch(Pixel p) const { return {Observation<FULL>::at(a, p), a.averaged ? Upstream::at(a, p, any_spoiled) : Upstream{}}; }
 
   DEVICE Planes<Real, PLANES> terms(const Sources& sources, Pixel p) const {
     Planes<Real, PLANES> terms{};
@@ -67,7 +67,7 @@ struct SolveBackward : Base {
   DEVICE void finish(Planes<Real, PLANES> means, Pixel p) {
     const Real inverse = normalise(a, p, means.values, MOMENTS), w = weight_at(a, p);
     Real* const moments = means.values + MOMENTS;
-    if (!a.averaged) Upstream::at(a, p).scaled(a, p, means.values, moments);
+    if (!a.averaged) Upstream::at(a, p, any_spoiled).scaled(a, p, means.values, moments);
     const Fit fit(a, p, means.values);
     Real u[G + 1];
     fit.solve(moments, u);
@@ -86,7 +86,7 @@ struct SolveBackward : Base {
   }
 
   DEVICE void gradient_of_eps(Pixel p, const Real* ab, const Real* u, Real inverse) {
-    const Real factor = WEIGHTED && inverse > Real(0.0) ? -mass(a, p) / inverse : -mass(a, p);
+    const Real factor = WEIGHTED && inverse > Real(0.0) ? -mass(a, p) * reciprocal(inverse) : -mass(a, p);
 #pragma unroll
     for (int j = 0; j < G; ++j) {
       if (a.eps_by_row) store_plane(a.to_eps, p, j, factor * u[j] * ab[j]);
@@ -109,7 +109,7 @@ struct SolveBackward : Base {
 #pragma unroll
     for (int j = 0; j < G; ++j) e = fma(u[j] * fit.eps[j], ab[j], e);
     if (a.result.data) {
-      const Centre centre(a, p, true);
+      const Centre centre(a, p, true, any_spoiled);
       e = fma(centre.g[G], clean_at(a.result, p, a.filtered ? 0 : G), e);
       own = ab[G] * moments[G];
 #pragma unroll
@@ -146,11 +146,12 @@ struct ApplyBackward : Base {
 
   DEVICE void finish(const Sources& planes, Pixel p) const {
     const Real* const means = planes.values;
-    const Centre centre(a, p, FULL && a.filtered);
+    const Centre centre(a, p, FULL && a.filtered, any_spoiled);
+    // Every load comes before the first store, so that none waits for another.
+    const Real input = FULL ? clean_at(a.input, p) : Real(0.0);
     const Real m = mass(a, p), w = weight_at(a, p), fitted_g = affine(means, centre.i);
     if (a.output.data) store(a.output, p, 0, (WEIGHTED ? m * w : m) * fitted_g);
     if constexpr (FULL) {
-      const Real input = clean_at(a.input, p);
       Real to_weight = Real(0.0);
 #pragma unroll
       for (int j = 0; j < G; ++j) {

@@ -6,10 +6,31 @@ constexpr int TRIANGLE = G * (G + 1) / 2;
 // Where entry (i, j) of a symmetric matrix is stored.
 DEVICE constexpr int pair(int i, int j) { return i >= j ? i * (i + 1) / 2 + j : j * (j + 1) / 2 + i; }
 
+// `N` values to be summed over a window, and the number of bad pixels, which rides along.
+template <class T, int N>
+struct Planes {
+  T values[N > 0 ? N : 1];
+  int bad;
+};
+
+// What every program has, unless it says otherwise.
 struct Base {
   const Arguments& a;
-  DEVICE Base(const Arguments& a) : a(a) {}
-  DEVICE void end(Pixel) {}
+  // Whether any result may be spoiled, in a backward pass, and whether this thread has made a NaN.
+  const bool any_spoiled;
+  bool made_nan = false;
+
+  DEVICE Base(const Arguments& a) : a(a), any_spoiled(a.spoiled.data && may_be_spoiled(a)) {}
+  static DEVICE bool has_work(const Arguments&) { return true; }
+
+  DEVICE Real unless(bool bad, Real value) {
+    made_nan |= bad;
+    return bad ? not_a_number() : value;
+  }
+
+  DEVICE void end(Pixel) const {
+    if (made_nan) raise_flag(a);
+  }
 };
 
 // A weight that is negative or not finite is bad, and counts as zero.
@@ -90,7 +111,7 @@ struct Fit {
 #pragma unroll
     for (int k = 0; k < G; ++k) {
       // Rounding can take a variance below zero, and a tiny eps must not be cancelled.
-      inverse_pivots[k] = Real(1.0) / (fmax(sigma[pair(k, k)], Real(0.0)) + eps[k]);
+      inverse_pivots[k] = reciprocal(fmax(sigma[pair(k, k)], Real(0.0)) + eps[k]);
 #pragma unroll
       for (int i = k + 1; i < G; ++i) {
         lower[pair(i, k)] = sigma[pair(i, k)] * inverse_pivots[k];

@@ -9,7 +9,7 @@ struct Box : Base {
     bool spoiled;
   };
 
-  DEVICE Sources fetch(Pixel p) const { return {::fetch(a.input, p), a.spoiled.data && load_plane<bool>(a.spoiled, p)}; }
+  DEVICE Sources fetch(Pixel p) const { return {::fetch(a.input, p), is_spoiled(a, p, any_spoiled)}; }
 
   DEVICE Planes<Real, 1> terms(Sources sources, Pixel p) const {
     bool bad = false;
@@ -17,8 +17,8 @@ struct Box : Base {
     return {{a.adjoint ? value * inverse_mass(a, p) : value}, bad};
   }
 
-  DEVICE void finish(Planes<Real, 1> means, Pixel p) const {
-    store(a.output, p, 0, means.bad ? not_a_number() : a.adjoint ? means.values[0] * mass(a, p) : means.values[0]);
+  DEVICE void finish(Planes<Real, 1> means, Pixel p) {
+    store(a.output, p, 0, unless(means.bad, a.adjoint ? means.values[0] * mass(a, p) : means.values[0]));
   }
 };
 
@@ -37,10 +37,11 @@ struct Total : Base {
 
   DEVICE void finish(Planes<Real, 1> means, Pixel p) const {
     const bool empty = means.values[0] <= fmax(load(a.largest, p), Real(0.0)) * Real(a.least_weight);
-    store_plane(a.output, p, 0, empty ? Real(0.0) : Real(1.0) / means.values[0]);
+    store_plane(a.output, p, 0, empty ? Real(0.0) : reciprocal(means.values[0]));
   }
 };
 
+#if !PACKED
 // Which results a bad pixel reaches, so that the backward pass can leave them out. Its window is as
 // large as both box filters together. The count of features and the weights are not compiled in.
 struct Spoiled : Base {
@@ -48,9 +49,11 @@ struct Spoiled : Base {
   static constexpr int PLANES = 0;
   using Sources = bool;
 
+  static DEVICE bool has_work(const Arguments& a) { return may_be_spoiled(a); }
+
   DEVICE bool bad_guide(Pixel p) const {
     bool bad = false;
-    for (int j = 0; j < a.features; ++j) bad |= !is_finite(a.guide.kind, ::fetch(a.guide, p, j));
+    REPEAT(int j = 0, j < a.features, ++j) bad |= !is_finite(a.guide.kind, ::fetch(a.guide, p, j));
     return bad;
   }
 
@@ -61,7 +64,7 @@ struct Spoiled : Base {
       const bool counts = weight(a.weights, ::fetch(a.weights, p), bad_weight) > Real(0.0);
       bad = bad_weight || (bad && counts);
     }
-    for (int j = 0; j < a.features; ++j) eps_at(a, p, j, bad);
+    REPEAT(int j = 0, j < a.features, ++j) eps_at(a, p, j, bad);
     return bad;
   }
 
@@ -72,6 +75,7 @@ struct Spoiled : Base {
     store_plane<bool>(a.output, p, 0, sums.bad || (a.weights.data && a.filtered && bad_guide(p)));
   }
 };
+#endif
 
 // From the moments to `a` and `b`, which are NaN where the window holds a bad pixel.
 struct Solve : Base {
@@ -91,12 +95,12 @@ struct Solve : Base {
     return terms;
   }
 
-  DEVICE void finish(Planes<Real, PLANES> means, Pixel p) const {
+  DEVICE void finish(Planes<Real, PLANES> means, Pixel p) {
     const Real inverse = normalise(a, p, means.values, PLANES);
     Real coefficients[G + 1];
     Fit(a, p, means.values).solve(means.values + G + TRIANGLE, coefficients);
 #pragma unroll
-    for (int k = 0; k <= G; ++k) store_plane(a.output, p, k, means.bad ? not_a_number() : coefficients[k]);
+    for (int k = 0; k <= G; ++k) store_plane(a.output, p, k, unless(means.bad, coefficients[k]));
     if (WEIGHTED && a.known.data && p.c == 0) store_plane(a.known, p, 0, inverse > Real(0.0) ? Real(1.0) : Real(0.0));
   }
 };
@@ -129,17 +133,17 @@ struct Apply : Base {
     return terms;
   }
 
-  DEVICE void finish(Planes<Real, PLANES> means, Pixel p) const {
+  DEVICE void finish(Planes<Real, PLANES> means, Pixel p) {
     normalise(a, p, means.values, PLANES);
     bool bad = means.bad;
     if (a.filtered) {
       Real i[G];
 #pragma unroll
       for (int j = 0; j < G; ++j) i[j] = screen(a.guide, ::fetch(a.guide, p, j), bad);
-      store(a.output, p, 0, bad ? not_a_number() : affine(means.values, i));
+      store(a.output, p, 0, unless(bad, affine(means.values, i)));
     } else {
 #pragma unroll
-      for (int k = 0; k <= G; ++k) store_plane(a.output, p, k, bad ? not_a_number() : means.values[k]);
+      for (int k = 0; k <= G; ++k) store_plane(a.output, p, k, unless(bad, means.values[k]));
     }
   }
 };
