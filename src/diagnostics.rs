@@ -33,11 +33,12 @@ pub fn gradients(output: &Tensor, grad: &Tensor, inputs: &[Tensor]) -> Result<Ve
 pub mod cuda {
     #[cfg(feature = "cuda-emulation")]
     pub use crate::backends::cuda::{
-        cost::{Cost, cost},
-        record::{Recording, record},
+        cost::{Cost, Launch, cost, launches},
+        emulator::with_slow_f64,
+        record::{ARGUMENT_BYTES, Recording, record},
     };
     pub use crate::backends::cuda::{
         nvrtc::{Image, compile},
-        variant::{Pass, Program, Variant},
+        variant::{Packing, Pass, Program, Variant},
     };
 }

@@ -10,6 +10,7 @@ fn figure(log: &str, what: &str) -> u32 {
 }
 
 #[test]
+#[ignore = "slow: scripts/check-cuda --all runs it"]
 fn every_variant_compiles_within_the_limits_of_each_gpu() {
     let (variants, mut faults) = (Variant::all(), Vec::new());
     for capability in [75, 86, 90, 120] {

@@ -5,7 +5,9 @@
 mod common;
 
 mod compilation;
+mod driver;
 mod fallback;
+mod instructions;
 mod plans;
 mod sanitizers;
 mod traffic;

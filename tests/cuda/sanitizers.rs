@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use tch::{Kind, Tensor};
-use tch_guided_filter::diagnostics::cuda::{Program, Recording, Variant, record};
+use tch_guided_filter::diagnostics::cuda::{Pass, Program, Recording, Variant, record};
 use tch_guided_filter::*;
 
 /// Each guard in the kernels, and what it becomes: the same, unless its site is the one removed.
@@ -56,6 +56,13 @@ fn calls() {
     }
     let fast = FastGuidedFilter::new(2, 1e-2).unwrap().with_mode(Mode::Joint);
     step(fast.forward_with(&guide, &input, &image([1, 3, 70, 140], Kind::Float), extras));
+
+    // The packed kernels, and a wide guide.
+    let (guide, input) = (image([1, 1, 10, 132], Kind::Float), image([1, 1, 10, 132], Kind::Half));
+    let filter = GuidedFilter::new(3, 1e-2).unwrap().with_border(Border::Reflect);
+    step(filter.forward(&guide, &input));
+    step(fast.forward(&guide, &input, &image([1, 1, 37, 260], Kind::Float)));
+    let _ = filter.with_mode(Mode::Joint).forward(&image([1, 5, 10, 132], Kind::Float), &input).unwrap();
 }
 
 /// The source with a switch on each guard. `sites` numbers them by file, line and column.
@@ -141,17 +148,23 @@ fn prepare(folder: &Path, launches: &[Recording], sites: &mut BTreeMap<String, u
 }
 
 #[test]
+#[ignore = "slow: scripts/check-cuda --all runs it"]
 fn the_kernels_are_clean_and_removing_any_guard_is_caught() {
     require_emulation();
     // The first run also checks the kernels.
     calls();
     let (folder, mut sites) = (tempfile::tempdir().unwrap(), BTreeMap::new());
     let mut replays = prepare(folder.path(), &record(calls), &mut sites);
-    let all = Variant::all();
-    assert!(replays.iter().all(|replay| all.contains(&replay.variant)));
+    let (all, unpacked) = (Variant::all(), |pass| (!matches!(pass, Pass::Packed(_))).then_some(pass));
+    assert!(
+        replays.iter().all(|replay| unpacked(replay.variant.pass).is_none() || all.contains(&replay.variant))
+    );
     for variant in all {
         assert!(replays.iter().any(|replay| replay.variant.program == variant.program), "{variant:?}");
-        assert!(replays.iter().any(|replay| replay.variant.pass == variant.pass), "{variant:?}");
+        assert!(
+            replays.iter().any(|replay| unpacked(replay.variant.pass) == unpacked(variant.pass)),
+            "{variant:?}"
+        );
     }
 
     in_parallel(&replays, |replay| {
@@ -171,7 +184,8 @@ fn the_kernels_are_clean_and_removing_any_guard_is_caught() {
     replays.sort_by_key(|replay| replay.variant.program != Program::Box);
     let sites: Vec<_> = sites.into_iter().collect();
     let verdicts = in_parallel(&sites, |&(ref name, site)| {
-        let order = if name.contains("__syncthreads") { [1, 0] } else { [0, 1] };
+        // Without one of across.cuh's guards a loop never ends, and only the thread sanitizer stops it.
+        let order = if name.starts_with("across") { [1, 0] } else { [0, 1] };
         order.map(|index| SANITIZERS[index]).into_iter().find(|sanitizer| {
             replays.iter().filter(|replay| replay.sites.contains(&site)).any(|replay| {
                 let report = String::from_utf8_lossy(&replay.run(sanitizer, Some(site)).stderr).into_owned();

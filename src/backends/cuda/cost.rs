@@ -1,6 +1,8 @@
 //! What emulated launches would cost a GPU.
 
-use std::cell::Cell;
+use super::variant::{Variant, WARP};
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 
 /// Counted by executing the kernels. It mirrors `Cost` in host/count.h.
 #[repr(C)]
@@ -12,35 +14,53 @@ pub struct Cost {
     pub blocks: u64,
     /// The distinct bytes of global memory that each block reads, and those that it writes.
     pub bytes: u64,
-    /// f64 additions, multiplications, fused multiply-adds, comparisons and conversions.
-    pub f64_operations: u64,
-    /// f64 divisions.
-    pub f64_divisions: u64,
+}
+
+/// How often warps went through each loop, by its `file:line`.
+pub type Turns = BTreeMap<String, u64>;
+
+/// One counted launch.
+pub struct Launch {
+    /// The kernel.
+    pub variant: Variant,
+    /// The warps in its grid.
+    pub warps: u64,
+    /// What they did.
+    pub turns: Turns,
 }
 
 thread_local! {
-    static TALLY: Cell<Option<Cost>> = const { Cell::new(None) };
+    static TALLY: RefCell<Option<(Cost, Vec<Launch>)>> = const { RefCell::new(None) };
 }
 
 /// Runs `work`, and counts what the kernels that it launches from this thread do.
 pub fn cost(work: impl FnOnce()) -> Cost {
-    TALLY.set(Some(Cost::default()));
+    launches(work).0
+}
+
+/// The same, with each launch.
+pub fn launches(work: impl FnOnce()) -> (Cost, Vec<Launch>) {
+    TALLY.set(Some(Default::default()));
     work();
     TALLY.take().unwrap_or_default()
 }
 
 pub(super) fn is_counting() -> bool {
-    TALLY.get().is_some()
+    TALLY.with_borrow(Option::is_some)
 }
 
 /// Adds one launch, which ran in `parts`.
-pub(super) fn add_launch(parts: &[Cost]) {
-    let add = |sum: Cost, part: &Cost| Cost {
-        launches: sum.launches,
-        blocks: sum.blocks + part.blocks,
-        bytes: sum.bytes + part.bytes,
-        f64_operations: sum.f64_operations + part.f64_operations,
-        f64_divisions: sum.f64_divisions + part.f64_divisions,
-    };
-    TALLY.set(TALLY.get().map(|sum| parts.iter().fold(Cost { launches: sum.launches + 1, ..sum }, add)));
+pub(super) fn add_launch(variant: Variant, parts: Vec<(Cost, Turns)>) {
+    TALLY.with_borrow_mut(|tally| {
+        let Some((sum, launches)) = tally else { return };
+        let mut launch = Launch { variant, warps: 0, turns: Turns::new() };
+        for (part, turns) in parts {
+            sum.blocks += part.blocks;
+            sum.bytes += part.bytes;
+            launch.warps += part.blocks * u64::from(variant.threads() / WARP);
+            turns.into_iter().for_each(|(place, count)| *launch.turns.entry(place).or_default() += count);
+        }
+        sum.launches += 1;
+        launches.push(launch);
+    });
 }

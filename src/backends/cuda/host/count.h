@@ -1,15 +1,19 @@
 // Counts what a launch would cost a GPU. It comes before device.h.
 #define COUNT
-#include <math.h>
 #include <stddef.h>
 #include <stdint.h>
 
+#include <algorithm>
+#include <array>
 #include <bitset>
+#include <map>
+#include <string>
 #include <unordered_map>
+#include <utility>
 
 // Mirrors `Cost` in cost.rs.
 struct Cost {
-  uint64_t launches, blocks, bytes, f64_operations, f64_divisions;
+  uint64_t launches, blocks, bytes;
 };
 static thread_local Cost cost;
 
@@ -17,39 +21,36 @@ static thread_local Cost cost;
 constexpr size_t PAGE = 4096;
 static thread_local std::unordered_map<uintptr_t, std::bitset<PAGE>> touched;
 
+// A value lies within one page, since it is aligned. Pages are looked up through a small cache.
+static thread_local std::pair<uintptr_t, std::bitset<PAGE>*> recent[61];
+
 inline void touch(const char* address, size_t bytes, bool written) {
-  const uintptr_t at = reinterpret_cast<uintptr_t>(address);
-  std::bitset<PAGE>& page = touched[at / PAGE * 2 + written];
-  for (size_t byte = 0; byte < bytes; ++byte) page[(at + byte) % PAGE] = true;
+  const uintptr_t at = reinterpret_cast<uintptr_t>(address), key = at / PAGE * 2 + written;
+  auto& [known, page] = recent[key % std::size(recent)];
+  if (known != key) known = key, page = &touched[key];
+  if ((*page)[at % PAGE]) return;
+  for (size_t byte = 0; byte < bytes; ++byte) (*page)[(at + byte) % PAGE] = true;
+}
+
+// How often each thread of the running block has been through each loop, by the loop's file and line.
+static thread_local std::map<const char*, std::array<uint64_t, 256>> turns;
+// The same for all warps so far. A warp takes as many turns as the busiest of its threads.
+static thread_local std::map<std::string, uint64_t> warp_turns;
+
+#define TEXT(words) #words
+#define PLACE(line) __FILE__ ":" TEXT(line)
+#define REPEAT(start, condition, step) for (start; (condition) && ++turns[PLACE(__LINE__)][threadIdx.x]; step)
+
+// Hands over the turns of this thread's last launch.
+extern "C" void take_turns(void* sink, void (*note)(void*, const char*, uint64_t)) {
+  for (const auto& [place, count] : std::exchange(warp_turns, {})) note(sink, place.c_str(), count);
 }
 
 inline void end_block() {
+  for (const auto& [place, threads] : std::exchange(turns, {}))
+    for (auto warp = threads.begin(); warp < threads.end(); warp += 32) warp_turns[place] += *std::max_element(warp, warp + 32);
   for (const auto& [key, page] : touched) cost.bytes += page.count();
   cost.blocks += 1;
   touched.clear();
+  std::fill(recent, std::end(recent), std::pair(0, nullptr));
 }
-
-// A double that counts each operation, comparison and conversion. A change of sign is free.
-struct f64 {
-  double value;
-
-  static double counted(double value) { return ++cost.f64_operations, value; }
-  f64() = default;
-  f64(double value) : value(value) {}
-  explicit f64(float value) : value(counted(value)) {}
-  explicit f64(int value) : value(counted(value)) {}
-  explicit f64(long long value) : value(counted(double(value))) {}
-  explicit operator float() const { return float(counted(value)); }
-
-  f64 operator-() const { return -value; }
-  friend f64 operator+(f64 a, f64 b) { return counted(a.value + b.value); }
-  friend f64 operator-(f64 a, f64 b) { return counted(a.value - b.value); }
-  friend f64 operator*(f64 a, f64 b) { return counted(a.value * b.value); }
-  friend f64 operator/(f64 a, f64 b) { return ++cost.f64_divisions, a.value / b.value; }
-  friend bool operator<(f64 a, f64 b) { return counted(a.value) < b.value; }
-  friend bool operator>(f64 a, f64 b) { return counted(a.value) > b.value; }
-  friend bool operator<=(f64 a, f64 b) { return counted(a.value) <= b.value; }
-  friend f64 fma(f64 a, f64 b, f64 c) { return counted(::fma(a.value, b.value, c.value)); }
-  friend f64 fmax(f64 a, f64 b) { return counted(::fmax(a.value, b.value)); }
-  friend bool isfinite(f64 a) { return std::isfinite(counted(a.value)); }
-};
