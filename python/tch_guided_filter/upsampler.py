@@ -1,0 +1,91 @@
+"""Replacements for bilinear upsampling."""
+
+import torch
+from torch import Tensor, nn
+
+from ._operators import Backend, require_tensors, run, whole
+
+# As in the crate's src/layers/upsampler.rs. A test holds the two to each other.
+_HIDDEN_CHANNELS = 16
+_FIRST_LOG_EPS = -4.5
+_FIRST_GAIN = 0.5
+
+
+class GuidedUpsampler(nn.Module):
+    """Upsamples any coarse map, such as logits, features, depth or alpha, with the image's edges.
+
+    It already follows them untrained, so it can replace `interpolate` in a trained network. Its
+    few parameters learn well with Adam at a rate of 1e-2. Its `state_dict` loads in the Rust layer.
+
+    Args:
+        channels: the channels of the coarse map.
+        image_channels: the channels of the image.
+        guide_channels: the width of the learned guide. Fewer are faster.
+        backend: "tensor" uses plain ops in place of the fused kernels.
+    """
+
+    def __init__(
+        self,
+        channels: int,
+        image_channels: int = 3,
+        guide_channels: int = 8,
+        *,
+        backend: Backend = "auto",
+    ) -> None:
+        super().__init__()
+        self.channels, self.backend = whole("channels", channels, 1), backend
+        # The operator runs this network from its parameters, so hooks on its parts are not called.
+        self.guide = nn.Sequential(
+            nn.Conv2d(whole("image_channels", image_channels, 1), _HIDDEN_CHANNELS, 3, padding=1),
+            nn.ReLU(),
+            nn.Conv2d(_HIDDEN_CHANNELS, _HIDDEN_CHANNELS, 1),
+            nn.ReLU(),
+            nn.Conv2d(_HIDDEN_CHANNELS, whole("guide_channels", guide_channels, 1), 1),
+        )
+        self.log_eps = nn.Parameter(torch.empty(guide_channels))
+        self.gain = nn.Parameter(torch.empty(channels))
+        self.smoothing = nn.Parameter(torch.empty(channels))
+        self.reset_parameters()
+
+    def _convolutions(self) -> list[nn.Conv2d]:
+        return [part for part in self.guide if isinstance(part, nn.Conv2d)]
+
+    def reset_parameters(self) -> None:
+        for conv in self._convolutions():
+            conv.reset_parameters()
+            if conv.bias is not None:
+                nn.init.zeros_(conv.bias)
+        nn.init.constant_(self.log_eps, _FIRST_LOG_EPS)
+        nn.init.constant_(self.gain, _FIRST_GAIN)
+        nn.init.zeros_(self.smoothing)
+
+    def forward(self, image: Tensor, coarse: Tensor) -> Tensor:
+        """Brings `coarse` to the size of `image`, and returns `[N, channels, H, W]` of its dtype.
+
+        Args:
+            image: `[N or 1, image_channels, H, W]`, in [0, 1], 0–255 or normalised.
+            coarse: `[N, channels, h, w]`, at any ratio. The grids line up as in `interpolate`.
+        """
+        require_tensors(image=image, coarse=coarse)
+        guide = [each for conv in self._convolutions() for each in (conv.weight, conv.bias)]
+        vectors = self.log_eps, self.gain, self.smoothing
+        return run("guided_upsampler", image, coarse, *guide, *vectors, str(self.backend))
+
+    def extra_repr(self) -> str:
+        return f"channels={self.channels}, backend={self.backend!r}"
+
+
+def apply_coefficients(a: Tensor, b: Tensor, guide: Tensor, align_corners: bool = False) -> Tensor:
+    """`up(a)·guide + up(b)`, where `up` is bilinear resizing, without full-size maps of either.
+
+    Args:
+        a: `[N, C, h, w]` if `G` is 1 or `C`. Or `[N, C, G, h, w]`, which is summed over `G`.
+        b: `[N, C, h, w]`.
+        guide: `[N or 1, G, H, W]`.
+        align_corners: as in `interpolate`.
+
+    Returns:
+        `[N, C, H, W]`, of the dtype of `b`.
+    """
+    require_tensors(a=a, b=b, guide=guide)
+    return run("apply_coefficients", a, b, guide, bool(align_corners))

@@ -1,0 +1,77 @@
+"""One small call of everything in the package."""
+
+import tch_guided_filter as ours
+import torch
+from torch import nn
+
+
+class Blur(nn.Module):
+    def __init__(self, *arguments):
+        super().__init__()
+        self.arguments = arguments
+
+    def forward(self, guide, image):
+        return ours.guided_blur(guide, image, *self.arguments)
+
+
+class Apply(nn.Module):
+    def forward(self, a, b, guide):
+        return ours.apply_coefficients(a, b, guide)
+
+
+class WithExtras(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.filter = ours.GuidedFilter((1, 2), nn.Parameter(torch.tensor(0.05)), mode="joint")
+
+    def forward(self, guide, image, weights):
+        return self.filter(guide, image, weights=weights)
+
+
+# Each layer, and the channels of its arguments. Those in a list have the higher resolution.
+CASES = {
+    "box": (lambda: ours.BoxFilter(2), [3]),
+    "guided": (lambda: ours.GuidedFilter(2, 1e-2), [3, 3]),
+    "radius 0": (lambda: ours.GuidedFilter(0, 1e-2), [3, 3]),
+    "subsampled": (lambda: ours.GuidedFilter(2, 1e-2, subsample=2), [1, 2]),
+    "extras": (WithExtras, [3, 2, 1]),
+    "fast": (lambda: ours.FastGuidedFilter(1, 1e-2), [3, 3, [3]]),
+    "conv": (lambda: ours.ConvGuidedFilter(hidden_channels=16).eval(), [3, 3, [3]]),
+    "upsampler": (lambda: ours.GuidedUpsampler(2), [[3], 2]),
+    "coefficients": (Apply, [(2, 3), 2, [3]]),
+    "blur": (lambda: Blur(5, 1e-2), [3, 2]),
+    "blur subsampled": (lambda: Blur(5, 1e-2, "reflect", 2), [1, 2]),
+}
+
+
+def noise(*shape, dtype=torch.float64):
+    return (torch.rand(shape, dtype=torch.float64) + 0.1).to(dtype).requires_grad_()
+
+
+def arguments(name, dtype=torch.float32, batch=2, size=(6, 7)):
+    def one(channels):
+        if isinstance(channels, list):
+            return noise(batch, *channels, 2 * size[0] + 1, 2 * size[1] + 3, dtype=dtype)
+        channels = channels if isinstance(channels, tuple) else (channels,)
+        return noise(batch, *channels, *size, dtype=dtype)
+
+    return tuple(map(one, CASES[name][1]))
+
+
+def case(name, dtype=torch.float32, **shape):
+    return CASES[name][0]().to(dtype), arguments(name, dtype, **shape)
+
+
+def results(layer, x):
+    """The output, then the gradients of the arguments and of any parameters."""
+    output = layer(*x)
+    seed = torch.arange(output.numel()).square().sin().view(output.shape).to(output)
+    parameters = layer.parameters() if isinstance(layer, nn.Module) else ()
+    inputs = [each for each in (*x, *parameters) if each.requires_grad]
+    return output, *torch.autograd.grad(output, inputs, seed)
+
+
+def assert_agree(got, wanted, tolerance=1e-7):
+    """To a share of the largest value of each."""
+    for a, b in zip(got, wanted, strict=True):
+        torch.testing.assert_close(a, b, rtol=0, atol=tolerance * b.abs().max().item())

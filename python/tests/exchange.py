@@ -1,0 +1,26 @@
+"""Python's half of the crate's tests/python.rs, run in that test's folder."""
+
+import torch
+from safetensors.torch import load_file, save_file
+from tch_guided_filter import GuidedUpsampler
+
+torch.manual_seed(0)
+layer, x = GuidedUpsampler(5), load_file("inputs.safetensors")
+
+# A new layer starts alike on both sides.
+for name, theirs in load_file("new.safetensors").items():
+    ours = layer.state_dict()[name]
+    if name.endswith("weight"):
+        torch.testing.assert_close(ours.abs().max(), theirs.abs().max(), rtol=0.05, atol=0)
+    else:
+        assert torch.equal(ours, theirs), name
+
+layer.load_state_dict(load_file("rust.safetensors"))
+outputs = {"rust": layer(**x).detach()}
+adam = torch.optim.Adam(layer.parameters(), 1e-2)
+for _ in range(10):
+    adam.zero_grad()
+    (layer(**x) - x["image"][:, 2:]).square().mean().backward()
+    adam.step()
+save_file(layer.state_dict(), "python.safetensors")
+save_file(outputs | {"python": layer(**x).detach()}, "outputs.safetensors")

@@ -1,0 +1,153 @@
+"""Threads, forked workers, several ranks, and starting up."""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+from importlib.metadata import requires
+from pathlib import Path
+
+import pytest
+import tch_guided_filter as ours
+import torch
+from cases import assert_agree, case, results
+from torch import distributed
+
+
+def python(*arguments):
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=300)
+
+
+@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="counts threads in /proc")
+def test_the_kernels_use_as_many_threads_as_torch():
+    script = """
+import os, torch, tch_guided_filter
+x = torch.from_numpy(__import__("numpy").random.rand(8, 1, 256, 256))
+outputs, counts = [], []
+for threads in (1, 1, 4):
+    torch.set_num_threads(threads)
+    before = len(os.listdir("/proc/self/task"))
+    outputs.append(tch_guided_filter.GuidedFilter(4, 0.01)(x, x))
+    counts.append(len(os.listdir("/proc/self/task")) - before)
+print(counts, torch.equal(outputs[0], outputs[2]))
+"""
+    assert python("-c", script).stdout == "[0, 0, 3] True\n"
+
+
+def test_the_gil_is_released_in_both_passes():
+    x, layer, ticks, done = (
+        torch.rand(4, 3, 1024, 1024).requires_grad_(),
+        ours.GuidedFilter(8),
+        [],
+        [],
+    )
+    grad = torch.ones_like(x)
+
+    def tick():
+        while not done:
+            ticks.append(time.sleep(1e-4))
+
+    # Python then takes the GIL from no thread, so the other ticks only while this one gives it up.
+    interval, thread = sys.getswitchinterval(), threading.Thread(target=tick)
+    sys.setswitchinterval(1000)
+    thread.start()
+    try:
+        counts = [len(ticks)]
+        output = layer(x, x)
+        counts.append(len(ticks))
+        output.backward(grad)
+        counts.append(len(ticks))
+    finally:
+        done.append(True)
+        sys.setswitchinterval(interval)
+        thread.join()
+    assert counts[0] < counts[1] < counts[2]
+
+
+def test_forked_workers_after_the_parent_has_filtered():
+    images, layer = torch.rand(4, 1, 3, 512, 512), ours.GuidedFilter(4, 0.01)
+    wanted = [layer(image, image) for image in images]
+    loader = torch.utils.data.DataLoader(
+        images,
+        batch_size=None,
+        collate_fn=lambda image: layer(image, image),
+        num_workers=2,
+        multiprocessing_context="fork",
+        timeout=120,
+    )
+    assert_agree(list(loader), wanted, 0)
+
+
+def rank_of_two(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    layer, x = torch.load(folder / "case.pt", weights_only=False)
+    parallel = torch.nn.parallel.DistributedDataParallel(layer)
+    # The second step fails if the first left a parameter without a gradient.
+    for _ in range(2):
+        layer.zero_grad()
+        parallel(*(each[rank : rank + 1] for each in x)).square().mean().backward()
+    torch.save([each.grad for each in layer.parameters()], folder / f"{rank}.pt")
+    distributed.destroy_process_group()
+
+
+def test_two_ranks_get_the_whole_batchs_gradients(tmp_path):
+    layer, x = case("upsampler", torch.float64)
+    torch.save((layer, x), tmp_path / "case.pt")
+    torch.multiprocessing.spawn(rank_of_two, (tmp_path,), nprocs=2)
+    wanted = torch.autograd.grad(layer(*x).square().mean(), list(layer.parameters()))
+    for rank in range(2):
+        assert_agree(torch.load(tmp_path / f"{rank}.pt"), wanted, 1e-10)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_gpu_agrees_on_a_stream_of_its_own(name):
+    layer, x = case(name, torch.float64)
+    wanted = results(layer, x)
+    with torch.cuda.stream(torch.cuda.Stream()):
+        got = [each.cpu() for each in results(layer.cuda(), [each.cuda() for each in x])]
+    assert_agree(got, wanted)
+
+
+def test_the_device_check():
+    report = python("-m", "tch_guided_filter", "--device", "cpu")
+    assert report.returncode == 0 and report.stdout.endswith("The backends agree.\n")
+    assert torch.__version__ in report.stdout and report.stdout.count("Fused") == 10
+    missing = python("-m", "tch_guided_filter", "--device", "cuda:99")
+    assert missing.returncode == 1 and missing.stderr.startswith("error: device cuda:99 is not")
+
+
+def test_another_torch_is_refused_before_the_library_loads():
+    outcome = python("-c", "import torch; torch.__version__ = '2.14.1'; import tch_guided_filter")
+    (needed,) = requires("tch-guided-filter")
+    message = outcome.stderr.splitlines()[-1]
+    assert message.startswith("ImportError") and "2.14.1" in message and needed in message
+
+
+def test_a_build_without_rust_says_so(tmp_path):
+    setup = Path(__file__).parents[1] / "setup.py"
+    outcome = subprocess.run(
+        [sys.executable, setup], env={"PATH": str(tmp_path)}, capture_output=True
+    )
+    assert outcome.returncode == 1
+    assert outcome.stderr.count(b"\n") == 1 and b"rustup.rs" in outcome.stderr
+
+
+def test_a_build_for_another_torch_says_so(tmp_path):
+    (tmp_path / "torch-2.14.1.dist-info").mkdir()
+    (tmp_path / "torch-2.14.1.dist-info/METADATA").write_text("Name: torch\nVersion: 2.14.1\n")
+    command, variables = (
+        [sys.executable, Path(__file__).parents[1] / "setup.py"],
+        {"PYTHONPATH": str(tmp_path)},
+    )
+    outcome = subprocess.run(command, env=os.environ | variables, capture_output=True)
+    assert outcome.returncode == 1
+    assert outcome.stderr.count(b"\n") == 1 and b"torch 2.14.1 is installed" in outcome.stderr
+
+
+def test_the_library_holds_no_path_of_this_machine():
+    (library,) = Path(ours.__file__).parent.glob("*.so")
+    data = library.read_bytes()
+    for folder in Path.home(), Path(__file__).parents[2], Path(torch.__file__).parent:
+        assert os.fsencode(folder) + b"/" not in data
