@@ -141,6 +141,19 @@ use_python_peers() {
     export PATH=$dir/bin:$PATH
 }
 
+# Builds the package in python/, and lets that Python import it.
+use_python_package() {
+    use_python_peers
+    require_compiler
+    local root dir
+    root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+    dir=${CARGO_TARGET_DIR:-$root/target}/python/site
+    say "building the Python package into $dir"
+    rm -rf "$dir" "$root/python/build"
+    pip_into "$dir" --quiet --no-deps --no-build-isolation "$root/python" || die "the Python package did not build."
+    export PYTHONPATH=$dir${PYTHONPATH:+:$PYTHONPATH}
+}
+
 make_venv() {
     python3 -m venv "$1" && PYTHONPATH="" "$1/bin/pip" install --disable-pip-version-check --no-compile -r "$2" && cp "$2" "$1/requirements.txt"
 }
@@ -152,4 +165,11 @@ use_onnx_runtime() {
     dir=$CACHE/onnx-1.24-$(python3 -c 'import sys; print(sys.implementation.cache_tag)')
     install_once "$dir" "onnx and ONNX Runtime" pip_into "$dir" 'onnx==1.24.*' 'onnxruntime==1.32.*'
     export PYTHONPATH=$dir${PYTHONPATH:+:$PYTHONPATH}
+}
+
+# Sets LINTERS to a folder with ruff and mypy.
+use_linters() {
+    require_recent_python "the checks"
+    LINTERS=$CACHE/linters-1
+    install_once "$LINTERS" "ruff and mypy" pip_into "$LINTERS" 'ruff==0.17.*' 'mypy==2.5.*'
 }
