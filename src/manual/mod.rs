@@ -17,6 +17,7 @@ macro_rules! page {
 page!(tutorial, "docs/tutorial.md", "/tutorial-pictures.md");
 page!(installation, "docs/installation.md");
 page!(troubleshooting, "docs/troubleshooting.md");
+page!(upsampler, "docs/upsampler.md");
 page!(layers, "docs/layers.md");
 page!(pytorch, "docs/pytorch.md");
 page!(export, "docs/export.md");
