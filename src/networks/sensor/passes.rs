@@ -2,7 +2,7 @@
 
 use super::SensorUpsampler;
 use super::bounds::confine;
-use super::consistency::reconcile;
+use super::legacy::consistency::reconcile;
 use super::measurement::{Measurement, lay_out_apart};
 use crate::helpers::resize::bicubic;
 use crate::helpers::shape::{extent, size_ratio, to_batch_of};

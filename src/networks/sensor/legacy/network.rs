@@ -1,6 +1,5 @@
 //! The encoder and decoder that the stages form.
 
-use super::measurement::Measurement;
 use super::pyramid::{DEPTH, Pyramid, SURROUNDINGS};
 use super::stage::{Shape, Stage, to_features};
 use crate::helpers::cast::Cast;
@@ -8,6 +7,7 @@ use crate::helpers::convolution::Conv;
 use crate::helpers::shape::{extent, to_batch_of};
 use crate::layers::check;
 use crate::networks::contrast::local_contrast;
+use crate::networks::sensor::measurement::Measurement;
 use crate::{Result, box_mean};
 use tch::{Kind, Tensor, nn};
 

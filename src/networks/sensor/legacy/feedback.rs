@@ -94,10 +94,10 @@ fn sampling(places: &Tensor) -> Result<Tensor> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::measurement::lay_out;
     use super::super::pyramid::Pyramid;
     use super::*;
     use crate::helpers::resize::bicubic;
+    use crate::networks::sensor::measurement::lay_out;
 
     #[test]
     fn the_truth_is_measured_as_libtorch_would() {

@@ -1,0 +1,11 @@
+//! The first sensor network, [`Architecture::Sensor`](crate::networks::Architecture::Sensor).
+//!
+//! It is here only so that saved weights and checkpoints load, give the same results and resume.
+//! Nothing in this folder may change what it computes.
+
+pub mod consistency;
+mod feedback;
+pub mod network;
+mod points;
+mod pyramid;
+mod stage;
