@@ -10,3 +10,4 @@ pub mod resize;
 pub mod shape;
 pub mod storage;
 mod taps;
+pub mod tiles;

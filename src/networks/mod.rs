@@ -10,7 +10,6 @@ mod pretrained;
 mod pytorch;
 pub(crate) mod sensor;
 pub(crate) mod tensors;
-mod tiles;
 pub(crate) mod weights;
 
 pub use crate::export::{export_onnx, export_onnx_named, export_torchscript};

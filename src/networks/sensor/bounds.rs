@@ -10,7 +10,7 @@ use crate::helpers::cast::Cast;
 use crate::helpers::extremes::{highest, lowest};
 use crate::helpers::resize::nearest;
 use crate::helpers::shape::{extent, size_ratio};
-use crate::networks::tiles::in_tiles;
+use crate::helpers::tiles::in_tiles;
 use crate::{Result, box_mean};
 use tch::Tensor;
 
