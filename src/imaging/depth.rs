@@ -1,12 +1,16 @@
 //! The options of depth upsampling, and the method that needs no model.
 
 use super::confidence::fold_in;
+use super::far::with_backgrounds_near;
+use super::reach::within;
 use super::steps::Steps;
 use super::surfaces::sharpen_edges;
-use super::{Tuning, upsample, upsample_depth};
-use crate::Result;
+use super::upsample::at_scale;
+use super::{Tuning, upsample};
 use crate::helpers::shape::{extent, size_ratio};
+use crate::helpers::tiles::in_tiles;
 use crate::layers::check;
+use crate::{Error, Result};
 use tch::Tensor;
 
 /// At any ratio, edges this many pixels to either side of their place count as blurred.
@@ -20,6 +24,7 @@ const LEAST_GAP: f64 = 0.6;
 pub struct DepthOptions<'a> {
     pub(crate) confidence: Option<&'a Tensor>,
     sharp_edges: bool,
+    max_gap: Option<f64>,
 }
 
 impl<'a> DepthOptions<'a> {
@@ -45,26 +50,48 @@ impl<'a> DepthOptions<'a> {
         Self { sharp_edges, ..self }
     }
 
-    /// Applies the options that act on the result. `run` calls [`sharpen`], perhaps piece by piece.
-    pub(crate) fn finish(
+    /// Leaves a hole, as NaN, at each output pixel that is farther than `pixels` from every sample, such as
+    /// the sky above a laser scan. Default: every hole is filled.
+    #[must_use]
+    pub fn with_max_gap(self, pixels: f64) -> Self {
+        Self { max_gap: Some(pixels), ..self }
+    }
+
+    /// Runs `method` on `depth`, with all that every method needs before and after it.
+    pub(crate) fn around(
         self,
-        high: Tensor,
-        low: &Tensor,
-        run: fn(&Tensor, &Tensor) -> Result<Tensor>,
+        depth: &Tensor,
+        method: impl FnOnce(&Tensor) -> Result<Tensor>,
     ) -> Result<Tensor> {
-        if !self.sharp_edges {
-            return Ok(high);
+        check::channels("depth", depth, &[1])?;
+        self.confidence.iter().try_for_each(|confidence| check::weights("confidence", confidence, depth))?;
+        if let Some(pixels) = self.max_gap.filter(|pixels| pixels.is_nan() || *pixels < 0.0) {
+            return Err(Error::argument("the largest gap", pixels, "0 or more"));
         }
-        let _guard = tch::no_grad_guard();
-        match self.confidence {
-            Some(confidence) => run(&high, &low.f_masked_fill(&confidence.f_eq(0)?, f64::NAN)?),
-            None => run(&high, low),
-        }
+        let holed = |depth: &Tensor| match self.confidence {
+            Some(confidence) => depth.f_masked_fill(&confidence.f_eq(0)?, f64::NAN),
+            None => Ok(depth.shallow_clone()),
+        };
+        let high = with_backgrounds_near(depth, self.confidence, |low| {
+            let high = method(low)?;
+            if !self.sharp_edges {
+                return Ok(high);
+            }
+            let (_guard, low) = (tch::no_grad_guard(), holed(low)?);
+            if extent(&high) != extent(&low) {
+                return sharpen(&high, &low);
+            }
+            // At full size, searching the samples takes as much memory as a network.
+            in_tiles([&low, &high], |[low, high]| sharpen(&high, &low))
+        })?;
+        let Some(pixels) = self.max_gap else { return Ok(high) };
+        let is_reached = within(&holed(depth)?.f_isfinite()?, extent(&high), pixels)?;
+        Ok(high.f_masked_fill(&is_reached.f_logical_not()?, f64::NAN)?)
     }
 }
 
 /// Puts every pixel of `high` on a surface of `low`, whose holes are not finite.
-pub(crate) fn sharpen(high: &Tensor, low: &Tensor) -> Result<Tensor> {
+fn sharpen(high: &Tensor, low: &Tensor) -> Result<Tensor> {
     let ratio = size_ratio(extent(high), extent(low));
     let (blur, holes) = (ratio.max(LEAST_BLUR), low.f_isfinite()?.f_logical_not()?);
     // Sparse samples always have gaps, so a step counts only where most are known.
@@ -93,8 +120,9 @@ pub fn upsample_depth_classic(
     check::companion("photo", photo, depth)?;
     // The filter itself takes a guide of any channels. The holes are filled by its first ones.
     let colours = photo.f_narrow(1, 0, if photo.size()[1] < 3 { 1 } else { 3 })?;
-    let high = upsample_depth(&fold_in(depth, options.confidence)?, &colours, 1, |depth, colours| {
-        upsample(depth, if matches!(photo.size()[1], 1 | 3) { colours } else { photo }, tuning)
-    })?;
-    options.finish(high, depth, sharpen)
+    options.around(depth, |depth| {
+        at_scale(&fold_in(depth, options.confidence)?, &colours, 1, |depth, colours| {
+            upsample(depth, if matches!(photo.size()[1], 1 | 3) { colours } else { photo }, tuning)
+        })
+    })
 }

@@ -1,6 +1,6 @@
 //! Joint upsampling at any ratio.
 
-use super::{Tuning, fill_holes};
+use super::{DepthOptions, Tuning, fill_holes};
 use crate::helpers::cast::Cast;
 use crate::helpers::extremes::{highest, lowest};
 use crate::helpers::resize::{bicubic, bilinear, nearest};
@@ -51,7 +51,16 @@ pub fn upsample_depth(
     scale: usize,
     network: impl Fn(&Tensor, &Tensor) -> Result<Tensor>,
 ) -> Result<Tensor> {
-    check::channels("depth", depth, &[1])?;
+    DepthOptions::new().around(depth, |depth| at_scale(depth, photo, scale, network))
+}
+
+/// [`upsample_depth`] without the steps that every method shares.
+pub(crate) fn at_scale(
+    depth: &Tensor,
+    photo: &Tensor,
+    scale: usize,
+    network: impl Fn(&Tensor, &Tensor) -> Result<Tensor>,
+) -> Result<Tensor> {
     check::companion("photo", photo, depth)?;
     check::channels("photo", photo, &[1, 3])?;
     if !(1..=64).contains(&scale) {

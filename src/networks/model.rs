@@ -2,14 +2,12 @@
 
 use super::sensor::passes;
 use super::tensors::{Tensors, groups, restore};
-use super::tiles::in_tiles;
 use super::weights::Weights;
 use super::{Architecture, DeepGuidedFilter, DepthUpsampler, SensorUpsampler, pytorch};
-use crate::helpers::shape::extent;
+use crate::helpers::tiles::in_tiles;
+use crate::imaging::DepthOptions;
 use crate::imaging::confidence::fold_in;
-use crate::imaging::depth::sharpen;
-use crate::imaging::{DepthOptions, upsample_depth};
-use crate::layers::check;
+use crate::imaging::upsample::at_scale;
 use crate::{Error, Result, Statistics};
 use std::path::Path;
 use tch::{Device, Tensor, nn};
@@ -62,6 +60,7 @@ impl Model {
             }
             Architecture::Depth { scale } => Network::Depth(DepthUpsampler::new(&store.root(), scale)?),
             Architecture::Sensor => Network::Sensor(SensorUpsampler::new(&store.root())?),
+            Architecture::SensorV2 => Network::Sensor(SensorUpsampler::v2(&store.root())?),
         };
         Ok(Self { architecture, network, store, left_out: Vec::new() })
     }
@@ -204,21 +203,14 @@ impl Model {
     /// is negative, or a map is all holes.
     pub fn upsample_depth(&self, depth: &Tensor, photo: &Tensor, options: DepthOptions) -> Result<Tensor> {
         let _guard = tch::no_grad_guard();
-        check::channels("depth", depth, &[1])?;
-        let high = if let Network::Sensor(network) = &self.network {
-            passes::upsample(network, depth, options.confidence, photo)?
-        } else {
-            let network = self.depth()?;
-            upsample_depth(&fold_in(depth, options.confidence)?, photo, network.scale(), |depth, photo| {
-                in_tiles([depth, photo], |[depth, photo]| network.forward(&depth, &photo))
-            })?
-        };
-        options.finish(high, depth, |high, low| {
-            if extent(high) != extent(low) {
-                return sharpen(high, low);
+        options.around(depth, |depth| {
+            if let Network::Sensor(network) = &self.network {
+                return passes::upsample(network, depth, options.confidence, photo);
             }
-            // At full size, searching the samples takes as much memory as a network.
-            in_tiles([low, high], |[low, high]| sharpen(&high, &low))
+            let network = self.depth()?;
+            at_scale(&fold_in(depth, options.confidence)?, photo, network.scale(), |depth, photo| {
+                in_tiles([depth, photo], |[depth, photo]| network.forward(&depth, &photo))
+            })
         })
     }
 
@@ -253,7 +245,7 @@ impl Model {
         }
     }
 
-    /// The network, of either kind.
+    /// The network, whichever kind it is.
     pub fn network(&self) -> &Network {
         &self.network
     }
