@@ -100,3 +100,9 @@ impl Conv {
 pub fn channels_last(image: &Tensor) -> Result<Tensor> {
     Ok(image.f_permute([0, 2, 3, 1])?.f_contiguous()?.f_permute([0, 3, 1, 2])?)
 }
+
+/// Planes in the kind and the memory order that a network's convolutions run in.
+#[cfg(feature = "networks")]
+pub fn to_features(planes: &Tensor, kind: tch::Kind) -> Result<Tensor> {
+    channels_last(&super::cast::Cast::cast(planes, kind)?)
+}

@@ -24,8 +24,10 @@ pub enum Architecture {
         /// 4, 8 or 16.
         scale: usize,
     },
-    /// A [`SensorUpsampler`](super::SensorUpsampler).
+    /// The first [`SensorUpsampler`](super::SensorUpsampler), for weights that were trained with it.
     Sensor,
+    /// The [`SensorUpsampler`](super::SensorUpsampler) of `depth-sensor`.
+    SensorV2,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -39,5 +41,10 @@ impl Architecture {
     /// A [`DeepGuidedFilter`] with the published settings.
     pub fn operator(variant: Variant) -> Self {
         Self::Operator { variant, statistics: Statistics::PerImage, low_size: DeepGuidedFilter::LOW_SIZE }
+    }
+
+    /// Whether it is either [`SensorUpsampler`](super::SensorUpsampler).
+    pub fn is_sensor(self) -> bool {
+        matches!(self, Self::Sensor | Self::SensorV2)
     }
 }

@@ -1,7 +1,7 @@
 //! Exporting a [`Model`].
 
+use super::DepthUpsampler;
 use super::model::{Model, Network, USUAL_RATIO};
-use super::{Architecture, DepthUpsampler};
 use crate::export::{export_onnx_named, export_torchscript};
 use crate::imaging::DepthOptions;
 use crate::{Error, Result};
@@ -29,7 +29,7 @@ impl Model {
         size: [usize; 2],
         depth_size: [usize; 2],
     ) -> Result<()> {
-        if self.architecture() != Architecture::Sensor {
+        if !self.architecture().is_sensor() {
             return Err(Error::argument(
                 "the model",
                 format!("{:?}", self.architecture()),

@@ -42,6 +42,7 @@ pub fn recognise(tensors: &mut Tensors, path: &Path) -> Result<(Architecture, Te
         (["stages.0.mix.weight", "stages.1.mix.weight"], ""),
         (["13.w_0", "16.w_0"], "lr."),
         (["levels.0.observe.weight", "levels.1.observe.weight"], ""),
+        (["scales.0.observe.weight", "scales.1.observe.weight"], ""),
     ];
     let prefixes = |keys: [&str; 2]| {
         let found =
@@ -73,6 +74,7 @@ pub fn recognise(tensors: &mut Tensors, path: &Path) -> Result<(Architecture, Te
     let has = |part: &str| own.keys().any(|name| name.starts_with(part));
     let architecture = match (has("stages."), has("guided_map."), has("gf.")) {
         _ if has("levels.") && has("context.") => Architecture::Sensor,
+        _ if has("scales.") => Architecture::SensorV2,
         (true, ..) => Architecture::Depth {
             scale: 4 << (2..4).filter(|level| has(&format!("stages.{level}."))).count(),
         },

@@ -8,6 +8,7 @@ mod oracle;
 mod segmentation;
 
 mod applications;
+mod depth;
 mod export;
 mod files;
 mod labels;
@@ -21,7 +22,8 @@ use tch_guided_filter::networks::{Architecture, Model, Network, Variant};
 fn architectures() -> Vec<Architecture> {
     let operators = [Variant::Plain, Variant::LearnedGuide, Variant::LearnedFilter, Variant::Both]
         .map(Architecture::operator);
-    [&operators[..], &[Architecture::Depth { scale: 8 }, Architecture::Sensor]].concat()
+    [&operators[..], &[Architecture::Depth { scale: 8 }, Architecture::Sensor, Architecture::SensorV2]]
+        .concat()
 }
 
 /// Replaces every weight with seeded noise around a working value, so that no part is idle.

@@ -39,7 +39,7 @@ fn check_model(name: &str, model: &Model, photos: &Tensor, depth_size: Option<[i
         1,
         1,
     ]);
-    if model.architecture() == Architecture::Sensor {
+    if model.architecture().is_sensor() {
         let _ = depth.narrow(2, 2, 3).narrow(3, 1, 4).fill_(f64::NAN);
     }
     let expected = model.upsample_depth(&depth, photos, DepthOptions::new()).unwrap();

@@ -3,7 +3,13 @@
 mod bounds;
 mod legacy;
 pub(crate) mod measurement;
+mod network;
 pub(super) mod passes;
+mod places;
+mod proposals;
+mod pyramid;
 mod sides;
+mod stage;
+mod upsampler;
 
-pub use legacy::network::SensorUpsampler;
+pub use upsampler::SensorUpsampler;

@@ -2,11 +2,11 @@
 
 use super::SensorUpsampler;
 use super::bounds::confine;
-use super::legacy::consistency::reconcile;
+use super::legacy::{antialias::antialias, consistency::reconcile};
 use super::measurement::{Measurement, lay_out_apart};
 use crate::helpers::resize::bicubic;
 use crate::helpers::shape::{extent, size_ratio, to_batch_of};
-use crate::networks::tiles::in_tiles;
+use crate::helpers::tiles::in_tiles;
 use crate::{Error, Result};
 use tch::Tensor;
 
@@ -14,8 +14,6 @@ use tch::Tensor;
 const LARGEST_RATIO: f64 = 12.0;
 /// Beyond that, a first pass enlarges by this much, along a shrunken photograph.
 const FIRST_RATIO: i64 = 8;
-/// A neighbour's share in a Gaussian blur whose σ is half a pixel.
-const NEIGHBOUR_SHARE: f64 = 0.107;
 
 pub fn upsample(
     network: &SensorUpsampler,
@@ -35,8 +33,11 @@ pub fn upsample(
         return Err(Error::argument("the map", "all holes", "known in at least one pixel"));
     }
     let photo = to_batch_of(photo, depth)?;
-    let high = refine_in_tiles(network, &measurement, &photo)?;
-    measurement.to_units(&confine(reconcile(high, &measurement, &photo)?, &measurement, &photo)?)
+    let mut high = refine_in_tiles(network, &measurement, &photo)?;
+    if network.is_legacy() {
+        high = reconcile(high, &measurement, &photo)?;
+    }
+    measurement.to_units(&confine(high, &measurement, &photo)?)
 }
 
 fn refine_in_tiles(network: &SensorUpsampler, measurement: &Measurement, photo: &Tensor) -> Result<Tensor> {
@@ -45,15 +46,6 @@ fn refine_in_tiles(network: &SensorUpsampler, measurement: &Measurement, photo: 
         lay_out_apart(&measurement.depth, &measurement.weights, extent(photo))?;
     in_tiles([&smooth, &nearest, &samples, &rows, &columns, photo], |[planes @ .., photo]| {
         let high = network.refine(&Tensor::f_cat(&planes, 1)?, &photo, None)?;
-        if is_enlarged { antialias(high) } else { Ok(high) }
-    })
-}
-
-/// The network draws edges to a whole pixel, and a photograph does not place them that well.
-fn antialias(depth: Tensor) -> Result<Tensor> {
-    let size = extent(&depth);
-    (2..).zip(size).try_fold(depth.f_replication_pad2d([1; 4])?, |padded, (dim, len)| {
-        let [before, own, after] = [0, 1, 2].map(|start| padded.f_narrow(dim, start, len));
-        Ok(own?.f_lerp(&before?.f_lerp(&after?, 0.5)?, 2.0 * NEIGHBOUR_SHARE)?)
+        if is_enlarged && network.is_legacy() { antialias(high) } else { Ok(high) }
     })
 }

@@ -23,8 +23,6 @@ const GAIN: f64 = 4.0;
 const LARGEST_FOCUS: f64 = 4.0;
 /// The slope that a flat place counts as having, in multiples of the relief.
 const LEAST_SLOPE: f64 = 0.03;
-/// Keeps a sample beyond the image, which no pixel weighs, from dividing by zero.
-const LEAST_TOTAL: f64 = 0.1;
 
 pub struct Feedback {
     pub evidence: Tensor,
@@ -41,7 +39,7 @@ impl Feedback {
         let [down, across, _] = derivatives(&depth, unit)?;
         let steepness = box_mean(&down.f_square()?.f_add(&across.f_square()?)?.f_sqrt()?, 1)?;
         let steepness = steepness.f_add(&relief.local.f_mul_scalar(LEAST_SLOPE)?)?;
-        let seen = as_measured(&Tensor::f_cat(&[&depth, &steepness], 1)?, level)?.f_chunk(2, 1)?;
+        let seen = level.places.measure(&Tensor::f_cat(&[&depth, &steepness], 1)?)?.f_chunk(2, 1)?;
         let residue = level.depth.f_sub(&seen[0])?.f_mul(&level.known)?;
 
         let flaws =
@@ -63,51 +61,5 @@ impl Feedback {
             &depth.f_sub(&seen[0])?,
         ])?;
         Ok(Self { evidence: Tensor::f_cat(&[nearby, sizes], 1)?, proposals })
-    }
-}
-
-/// `planes`, shrunk to the camera's samples and enlarged again, both by antialiased bicubic.
-fn as_measured(planes: &Tensor, level: &Level) -> Result<Tensor> {
-    // Each turn filters the columns, and then swaps them with the rows.
-    level.places.iter().try_fold(planes.shallow_clone(), |planes, places| {
-        let weights = sampling(places)?;
-        let total = |dim: i64| weights.f_sum_dim_intlist(dim, true, None)?.f_clamp_min(LEAST_TOTAL);
-        let samples = weights.f_transpose(2, 3)?.f_matmul(&planes)?.f_div(&total(2)?.f_transpose(2, 3)?)?;
-        Ok(weights.f_matmul(&samples)?.f_div(&total(3)?)?.f_transpose(2, 3)?)
-    })
-}
-
-/// The cubic weight between each pixel of a line (the rows) and each sample (the columns), from the
-/// pixels' `[N, 1, len, 1]` places among the samples. There are no more samples than pixels.
-fn sampling(places: &Tensor) -> Result<Tensor> {
-    let len = places.size()[2];
-    let counts = places.f_ones_like()?.f_cumsum(2, places.kind())?.f_sub_scalar(1)?;
-    let samples = counts.f_transpose(2, 3)?.f_add(&places.f_narrow(2, 0, 1)?.f_round()?)?;
-    let outside = samples.f_gt_tensor(&places.f_narrow(2, len - 1, 1)?.f_round()?)?;
-    let x = places.f_sub(&samples.f_masked_fill(&outside, f64::INFINITY)?)?.f_abs()?.f_clamp_max_(2)?;
-    // Keys' cubic with a = -1/2, as the sum of two truncated powers.
-    let (outer, inner) = (x.f_sub_scalar(2)?, x.f_sub_scalar(1)?);
-    let near = inner.f_clamp_max(0)?;
-    let mut tail = outer.f_square()?.f_mul_(&inner)?.f_mul_scalar_(-0.5)?;
-    Ok(tail.f_add_(&near.f_square()?.f_mul_(&near.f_mul_scalar(2)?.f_add_scalar_(1)?)?)?)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::super::pyramid::Pyramid;
-    use super::*;
-    use crate::helpers::resize::bicubic;
-    use crate::networks::sensor::measurement::lay_out;
-
-    #[test]
-    fn the_truth_is_measured_as_libtorch_would() {
-        let truth = Tensor::arange(48 * 64, tch::kind::FLOAT_CPU).square().sin().view([1, 1, 48, 64]);
-        for size in [[6, 8], [13, 9], [48, 64]] {
-            let low = bicubic(&truth, size).unwrap();
-            let planes = lay_out(&low, &low.ones_like(), [48, 64]).unwrap();
-            let pyramid = Pyramid::new(&planes, &truth.repeat([1, 3, 1, 1])).unwrap();
-            let measured = as_measured(&truth, &pyramid.levels[0]).unwrap();
-            assert!(measured.allclose(&bicubic(&low, [48, 64]).unwrap(), 0.0, 1e-4, false), "{size:?}");
-        }
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::helpers::resize::{bilinear, double, halve};
 use crate::helpers::shape::extent;
+use crate::networks::sensor::places::Places;
 use crate::{Alignment, Extras, GuidedFilter, Mode, Precision, Result, box_mean};
 use tch::Tensor;
 
@@ -35,8 +36,7 @@ pub struct Level {
     pub known: Tensor,
     /// Samples for each full-size pixel.
     density: Tensor,
-    /// Where each row and each column lies among the samples, as `[N, 1, len, 1]`.
-    pub places: [Tensor; 2],
+    pub places: Places,
     /// The side of a pixel, in output pixels.
     pub pixel: usize,
 }
@@ -51,17 +51,10 @@ impl Level {
             fits: halve(&self.fits)?,
             density: halve(&self.density)?,
             known,
-            places: [halve_places(&self.places[0])?, halve_places(&self.places[1])?],
+            places: self.places.halved()?,
             pixel: 2 * self.pixel,
         })
     }
-}
-
-/// Where pixels have grown larger than the samples' spacing, each counts as a sample.
-fn halve_places(places: &Tensor) -> Result<Tensor> {
-    let halved = places.f_avg_pool2d([2, 1], [2, 1], [0; 2], false, true, None)?;
-    let too_dense = places.f_narrow(2, 1, 1)?.f_sub(&places.f_narrow(2, 0, 1)?)?.f_gt(0.5)?;
-    Ok(halved.f_ones_like()?.f_cumsum(2, halved.kind())?.f_where_self(&too_dense, &halved)?)
 }
 
 /// How much the depth varies around each pixel, which is the unit of everything that the network
@@ -91,7 +84,7 @@ pub struct Pyramid {
 }
 
 impl Pyramid {
-    /// `planes` come from [`lay_out`](super::measurement::lay_out). The sides are multiples of 16.
+    /// `planes` come from `lay_out`. The sides are multiples of 16.
     pub fn new(planes: &Tensor, photo: &Tensor) -> Result<Self> {
         let [depth, known, density] = [0, 1, 2].map(|channel| planes.f_narrow(1, channel, 1));
         let (depth, density) = (depth?, density?);
@@ -103,17 +96,13 @@ impl Pyramid {
                 .forward_with(photo, &depth, Extras::new().with_weights(&weights))
         };
         let fits = Tensor::f_cat(&[fit(FITS[0])?, fit(FITS[1])?], 1)?;
-        let places = [
-            planes.f_narrow(1, 3, 1)?.f_narrow(3, 0, 1)?,
-            planes.f_narrow(1, 4, 1)?.f_narrow(2, 0, 1)?.f_transpose(2, 3)?,
-        ];
         let mut levels = vec![Level {
             photo: photo.shallow_clone(),
             depth,
             fits,
             known: known?,
             density,
-            places,
+            places: Places::of(planes)?,
             pixel: 1,
         }];
         for level in 0..DEPTH {

@@ -3,10 +3,10 @@
 use super::feedback::{self, Feedback, PROPOSALS};
 use super::pyramid::{EVIDENCE, Level, Relief, neighbours};
 use crate::helpers::cast::Cast;
-use crate::helpers::convolution::{Conv, channels_last};
+use crate::helpers::convolution::{Conv, to_features};
 use crate::helpers::resize::{double, halve};
 use crate::{Alignment, Extras, FastGuidedFilter, LearnedEps, Precision, Result};
-use tch::{Kind, Tensor, nn};
+use tch::{Tensor, nn};
 
 /// The size of a stage.
 #[derive(Clone, Copy)]
@@ -154,9 +154,4 @@ fn residual(blocks: &[[Conv; 2]], mut x: Tensor) -> Result<Tensor> {
         x = second.forward_like(&first.forward_like(&x)?.f_relu_()?)?.f_add_(&x)?;
     }
     Ok(x)
-}
-
-/// Planes in the kind and the memory order that the convolutions run in.
-pub fn to_features(planes: &Tensor, kind: Kind) -> Result<Tensor> {
-    channels_last(&planes.cast(kind)?)
 }
