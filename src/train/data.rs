@@ -1,7 +1,7 @@
 //! Training data. A sample is a pure function of the seed and its number, which is all the state
 //! that the data order has.
 
-use super::camera::Shot;
+use super::camera::{Shot, legacy, truth};
 use super::degrade::degrade;
 use super::pairs::{Pair, Pairs};
 use super::random::{Random, Stream};
@@ -68,7 +68,7 @@ impl Batch {
 /// Data split for training and validation.
 pub struct Loader {
     source: Source,
-    options: Options,
+    pub options: Options,
     launch: Launch,
     /// The pairs in a shuffled order. The first `held_out` are for validation.
     order: Vec<usize>,
@@ -177,10 +177,7 @@ impl Loader {
         for index in indices {
             let mut random = Random::new(seed, Stream::Sample, index);
             let (image, target) = match &self.source {
-                Source::Scenes(scenes) if self.options.architecture == Architecture::Sensor => {
-                    scenes.styled(seed, index..index + 1, self.options.crop, camera_style(&mut random))?
-                }
-                Source::Scenes(scenes) => scenes.batch(seed, index..index + 1, self.options.crop)?,
+                Source::Scenes(scenes) => self.generate(scenes, seed, index, &mut random)?,
                 Source::Pairs(pairs) => self.crop(&pairs[pair(index)], &mut random)?,
             };
             let sample = self.observe(image, target, &mut random)?;
@@ -188,6 +185,22 @@ impl Loader {
         }
         let [image, low, target] = parts.map(|part| Tensor::f_cat(&part, 0));
         Ok(Batch { image: image?, low: low?, target: target? })
+    }
+
+    /// A photograph and its true depth.
+    fn generate(
+        &self,
+        scenes: &Scenes,
+        seed: u64,
+        index: u64,
+        random: &mut Random,
+    ) -> Result<(Tensor, Tensor)> {
+        let draw = |style| scenes.styled(seed, index..index + 1, self.options.crop, style);
+        match self.options.architecture {
+            Architecture::SensorV2 => truth::generate(draw, random),
+            Architecture::Sensor => draw(legacy::style(random)),
+            _ => draw(Style::default()),
+        }
     }
 
     /// The image, the low-resolution input and the target of one sample.
@@ -198,11 +211,12 @@ impl Loader {
         }
         let all_holes = target.f_isfinite()?.f_any()?.f_int64_value(&[])? == 0;
         let filled = if all_holes { target.f_zeros_like()? } else { fill_holes(&target, &image)? };
-        if self.options.architecture == Architecture::Sensor {
-            let Shot { photo, planes, target } = Shot::take(&image, &target, &filled, random)?;
-            return Ok([photo, planes, target]);
-        }
-        Ok([image, degrade(&filled, &self.options, random)?, target])
+        let Shot { photo, planes, target } = match self.options.architecture {
+            Architecture::SensorV2 => Shot::take(&image, &target, &filled, random)?,
+            Architecture::Sensor => legacy::shot(&image, &target, &filled, random)?,
+            _ => return Ok([image, degrade(&filled, &self.options, random)?, target]),
+        };
+        Ok([photo, planes, target])
     }
 
     /// A random, randomly flipped square of a pair. Depth is cropped pixel for pixel and scaled to
@@ -228,15 +242,4 @@ impl Loader {
         }
         Ok((cut(&loaded.input)?, target))
     }
-}
-
-/// The wider range of scenes that a sensor model learns from.
-fn camera_style(random: &mut Random) -> Style {
-    let is_flat = random.chance(0.14);
-    let is_plain = random.chance(if is_flat { 0.5 } else { 0.03 });
-    // A real camera's photograph has many more pixels than the benchmark's.
-    let zoom = if random.chance(if is_flat { 0.7 } else { 0.3 }) { random.scale(1.2, 3.0) } else { 1.0 };
-    // A network that never meets a true edge beside the photograph's learns to ignore the camera.
-    let looseness = if random.chance(0.6) { random.uniform(0.0, 1.0) } else { 0.0 };
-    Style { zoom, looseness, is_flat, is_plain }
 }

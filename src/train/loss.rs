@@ -4,11 +4,13 @@ use super::Options;
 use super::data::Batch;
 use crate::Result;
 use crate::helpers::shape::extent;
-use crate::networks::{DeepGuidedFilter, Model, Network};
+use crate::networks::{Architecture, DeepGuidedFilter, Model, Network};
 use tch::{Kind, Tensor};
 
 /// The error above which a sensor model's loss grows as a logarithm.
 const KNEE: f64 = 4.0 / 255.0;
+/// What the mean absolute error counts for beside the RMSE. For the first sensor network it is 1.
+const ABSOLUTE_WEIGHT: f64 = 1.5;
 /// Keeps the gradient of the root finite for a perfect sample.
 const LEAST_SQUARE: f64 = 1e-8;
 
@@ -42,7 +44,9 @@ pub fn loss(model: &Model, options: &Options, batch: &Batch, train: bool) -> Res
     let mean = |map: Tensor| map.f_sum_dim_intlist(pixels, false, Kind::Float)?.f_div(&known);
     let mut losses = mean(errors.f_square()?)?.f_add_scalar(LEAST_SQUARE)?.f_sqrt()?;
     if let Network::Sensor(_) = model.network() {
-        losses = losses.f_add(&mean(errors.f_abs()?)?)?.f_div_scalar(KNEE)?.f_log1p()?.f_mul_scalar(KNEE)?;
+        let weight = if model.architecture() == Architecture::Sensor { 1.0 } else { ABSOLUTE_WEIGHT };
+        losses = losses.f_add(&mean(errors.f_abs()?)?.f_mul_scalar(weight)?)?;
+        losses = losses.f_div_scalar(KNEE)?.f_log1p()?.f_mul_scalar(KNEE)?;
     }
     Ok(losses.f_mean(Kind::Float)?.f_mul_scalar(255)?)
 }

@@ -5,7 +5,7 @@ use crate::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 /// The rate rises over this many steps, and falls over this share of the run.
-const WARM_UP_STEPS: f64 = 100.0;
+pub(super) const WARM_UP_STEPS: u64 = 100;
 const FALLING_SHARE: f64 = 0.6;
 
 /// The settings of a training run. Start from [`Options::new`], and change fields.
@@ -47,7 +47,7 @@ impl Options {
     pub fn new(architecture: Architecture) -> Self {
         let (batch_size, crop, learning_rate) = match architecture {
             Architecture::Depth { scale } => (8, 32 * scale.clamp(4, 16).ilog2() as usize, 3e-3),
-            Architecture::Sensor => (6, 128, 3e-3),
+            Architecture::Sensor | Architecture::SensorV2 => (6, 128, 3e-3),
             Architecture::Operator { .. } => (4, 256, 1e-3),
         };
         Self {
@@ -113,7 +113,7 @@ impl Options {
             &self.aliased_share,
             "from 0 to 1",
         )?;
-        let sensor = self.architecture == Architecture::Sensor;
+        let sensor = self.architecture.is_sensor();
         require(sensor || !self.bfloat16, "bfloat16", &"on", "off, except for a sensor model")?;
         require(self.validate_every > 0, "the validation interval", &self.validate_every, "at least 1")
     }
@@ -121,7 +121,7 @@ impl Options {
     /// The rate for the update that follows `step` finished ones.
     pub(super) fn rate(&self, step: u64) -> f64 {
         let (rising, falling) = (
-            (step + 1) as f64 / WARM_UP_STEPS,
+            (step + 1) as f64 / WARM_UP_STEPS as f64,
             (self.steps - step) as f64 / (FALLING_SHARE * self.steps as f64),
         );
         self.learning_rate * rising.min(falling).min(1.0)

@@ -8,23 +8,9 @@ use crate::helpers::shape::extent;
 use crate::train::random::Random;
 use tch::{Tensor, kind::FLOAT_CPU};
 
-/// All but scattered points, or all but a scanner's lines.
-pub fn sparse(size: [i64; 2], random: &mut Random) -> Result<Tensor> {
-    if random.chance(0.7) {
-        let share = random.scale(0.004, 0.15);
-        return Ok(drawn(size, || random.uniform(0.0, 1.0))?.f_gt(f64::from(share))?);
-    }
-    let (spacing, share, phase) =
-        (random.scale(4.0, 24.0), random.scale(0.15, 1.0), random.uniform(0.0, 24.0));
-    let angle =
-        if random.chance(0.7) { random.normal() * 0.08 } else { random.uniform(0.0, std::f32::consts::PI) };
-    let ((sin, cos), mut pixels) = (angle.sin_cos(), 0..);
-    let known = drawn(size, || {
-        let index = pixels.next().unwrap_or(0);
-        let across = cos * (index / size[1]) as f32 + sin * (index % size[1]) as f32;
-        f32::from((across + phase).rem_euclid(spacing) < 1.0 && random.chance(share))
-    })?;
-    Ok(known.f_eq(0)?)
+/// All but a random `share` of the samples.
+pub fn scattered(size: [i64; 2], share: f32, random: &mut Random) -> Result<Tensor> {
+    Ok(drawn(size, || random.uniform(0.0, 1.0))?.f_gt(f64::from(share))?)
 }
 
 /// One or two kinds of hole in a dense map of `nearness`, whose samples are `ratio` pixels apart.

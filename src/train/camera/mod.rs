@@ -3,7 +3,10 @@
 
 pub mod fields;
 mod gaps;
+pub mod legacy;
 mod optics;
+mod scanner;
 mod shot;
+pub mod truth;
 
 pub use shot::Shot;

@@ -36,18 +36,27 @@ pub fn displace(nearness: &Tensor, ratio: f32, random: &mut Random) -> Result<Te
     let (sin, cos) = random.uniform(0.0, std::f32::consts::TAU).sin_cos();
     let parallax = if random.chance(0.25) { random.scale(2.0, 10.0) } else { 0.0 };
     let (grain, height) = (random.scale(3.0, 40.0), highest(&swollen, 2)?.f_sub(&swollen.f_mean(None)?)?);
-    let mut coordinate = |dim: usize| -> Result<Tensor> {
-        let pixels =
-            Tensor::f_arange(size[dim], FLOAT_CPU)?.f_view(if dim == 0 { [-1, 1] } else { [1, -1] })?;
-        let moved = noise(random, size, grain)?
-            .f_mul_scalar(f64::from(fraying))?
-            .f_add(&height.f_mul_scalar(f64::from(parallax * random.normal()))?)?
-            .f_add(&pixels.f_add_scalar(f64::from(0.5 + distance * [sin, cos][dim]))?)?;
-        Ok(moved.f_mul_scalar(2.0 / size[dim] as f64)?.f_sub_scalar(1)?.f_squeeze_dim(1)?)
+    let mut offsets = |direction: f32| -> Result<Tensor> {
+        let frayed = noise(random, size, grain)?.f_mul_scalar(f64::from(fraying))?;
+        let moved = frayed.f_add(&height.f_mul_scalar(f64::from(parallax * random.normal()))?)?;
+        Ok(moved.f_add_scalar(f64::from(distance * direction))?)
     };
-    let grid = Tensor::f_stack(&[coordinate(1)?, coordinate(0)?], 3)?;
+    warp(&swollen, [offsets(cos)?, offsets(sin)?])
+}
+
+/// Gives each pixel the value of the one that lies `offsets` across and down from it.
+pub fn warp(image: &Tensor, offsets: [Tensor; 2]) -> Result<Tensor> {
+    let [height, width] = extent(image);
+    let coordinate = |offsets: &Tensor, len: i64, shape: [i64; 2]| {
+        let moved = offsets.f_add(&Tensor::f_arange(len, FLOAT_CPU)?.f_add_scalar(0.5)?.f_view(shape)?)?;
+        moved.f_mul_scalar(2.0 / len as f64)?.f_sub_scalar(1)?.f_squeeze_dim(1)
+    };
+    let grid = Tensor::f_stack(
+        &[coordinate(&offsets[0], width, [1, -1])?, coordinate(&offsets[1], height, [-1, 1])?],
+        3,
+    )?;
     let (nearest, repeat_border) = (1, 1);
-    Ok(swollen.f_grid_sampler(&grid, nearest, repeat_border, false)?)
+    Ok(image.f_grid_sampler(&grid, nearest, repeat_border, false)?)
 }
 
 /// The blur of a cheap lens, or of a camera's own smoothing.

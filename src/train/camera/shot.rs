@@ -1,7 +1,7 @@
 //! One training sample, from a scene and a random camera.
 
 use super::fields::{blur, noise};
-use super::{gaps, optics};
+use super::{gaps, optics, scanner};
 use crate::Result;
 use crate::helpers::resize::area;
 use crate::helpers::shape::extent;
@@ -22,48 +22,91 @@ impl Shot {
     /// `truth` is a `[1, 1, H, W]` map of about unit range with NaN where it is unknown, and `filled`
     /// is the same without the NaN. Larger values are taken to be nearer.
     pub fn take(photo: &Tensor, truth: &Tensor, filled: &Tensor, random: &mut Random) -> Result<Self> {
-        let (full, sparse, flawless) = (extent(filled), random.chance(0.15), random.chance(0.25));
-        let ratio = if sparse || random.chance(0.12) { 1.0 } else { random_ratio(random) };
-        let size = full.map(|len| (len as f32 / ratio).round().max(2.0) as i64);
-        let units = Units::new(filled, random)?;
-
-        let exact = flawless || (sparse && random.chance(0.4));
-        let nearness = if exact { filled.shallow_clone() } else { optics::displace(filled, ratio, random)? };
-        let mut depth = units.of(&nearness)?;
-        if !exact && !sparse && random.chance(0.45) {
-            depth = optics::soften(&depth, ratio, random)?;
-        }
-        depth = optics::sample(&depth, size, random)?;
-        let nearness = area(&nearness, size)?;
-        if !exact {
-            depth = optics::perturb(depth, &farness(&nearness)?, random)?;
-        }
-
-        let mut weights = depth.f_ones_like()?;
-        if !exact && random.chance(0.1) {
-            (depth, weights) = doubt(&depth, &nearness, random)?;
-        }
-        let missing = if sparse {
-            Some(gaps::sparse(size, random)?)
+        let kind = random.uniform(0.0, 1.0);
+        let (is_scanner, is_scattered) = (kind < 0.08, (0.08..0.2).contains(&kind));
+        // A scanner sees far, so its distances differ by large factors.
+        let horizon = if is_scanner {
+            Some(random.scale(0.03, 0.5))
         } else {
-            let likely = if ratio < 2.0 { 0.75 } else { 0.15 };
-            random.chance(likely).then(|| gaps::holes(&nearness, photo, ratio, random)).transpose()?
+            random.chance(0.5).then(|| random.scale(0.2, 5.0))
         };
-        if let Some(missing) =
-            missing.filter(|missing| missing.f_all().is_ok_and(|all| all.int64_value(&[]) == 0))
-        {
-            weights = weights.f_masked_fill(&missing, 0)?;
-        }
-        Ok(Self {
-            planes: lay_out(&depth, &weights_of(&depth, Some(&weights))?, full)?,
-            photo: spoil(photo, random)?,
-            target: units.of(truth)?,
-        })
+        let units = Units::new(filled, horizon)?;
+        let (depth, weights) = if is_scanner {
+            let (nearness, weights) = scanner::scan(filled, photo, random)?;
+            (units.of(&nearness)?, weights)
+        } else {
+            let ratio = if is_scattered || random.chance(0.09) { 1.0 } else { usual_ratio(random) };
+            measure(filled, photo, &units, ratio, is_scattered, random)?
+        };
+        Self::new(photo, &depth, &weights, units.of(truth)?, random)
+    }
+
+    pub(super) fn new(
+        photo: &Tensor,
+        depth: &Tensor,
+        weights: &Tensor,
+        target: Tensor,
+        random: &mut Random,
+    ) -> Result<Self> {
+        let planes = lay_out(depth, &weights_of(depth, Some(weights))?, extent(photo))?;
+        Ok(Self { planes, photo: spoil(photo, random)?, target })
+    }
+}
+
+/// The depth and the weights that a camera gives. Each flaw is drawn on its own.
+fn measure(
+    nearness: &Tensor,
+    photo: &Tensor,
+    units: &Units,
+    ratio: f32,
+    is_scattered: bool,
+    random: &mut Random,
+) -> Result<(Tensor, Tensor)> {
+    let size = extent(nearness).map(|len| (len as f32 / ratio).round().max(2.0) as i64);
+    // A dense map of full size would have nothing to teach without flaws.
+    let is_stereo = ratio < 2.0 && !is_scattered;
+    let mut nearness = nearness.shallow_clone();
+    if random.chance(if is_stereo { 0.7 } else { 0.5 }) {
+        nearness = optics::displace(&nearness, ratio, random)?;
+    }
+    let mut depth = units.of(&nearness)?;
+    if !is_scattered && random.chance(0.2) {
+        depth = optics::soften(&depth, ratio, random)?;
+    }
+    depth = optics::sample(&depth, size, random)?;
+    let nearness = area(&nearness, size)?;
+    if random.chance(if ratio < 5.0 && !is_scattered { 0.9 } else { 0.4 }) {
+        depth = optics::perturb(depth, &farness(&nearness)?, random)?;
+    }
+    let mut weights = depth.f_ones_like()?;
+    if random.chance(0.05) {
+        (depth, weights) = doubt(&depth, &nearness, random)?;
+    }
+    if is_scattered {
+        weights = without(weights, &gaps::scattered(size, random.scale(0.005, 0.1), random)?)?;
+    } else if random.chance(if is_stereo { 0.75 } else { 0.12 }) {
+        weights = without(weights, &gaps::holes(&nearness, photo, ratio, random)?)?;
+    }
+    Ok((depth, weights))
+}
+
+/// Sets the weights of the `missing` samples to 0, unless that would leave none.
+pub(super) fn without(weights: Tensor, missing: &Tensor) -> Result<Tensor> {
+    let left = weights.f_masked_fill(missing, 0)?;
+    Ok(if left.f_max()?.f_double_value(&[])? > 0.0 { left } else { weights })
+}
+
+/// Ratios of 4 and 8 are by far the commonest.
+fn usual_ratio(random: &mut Random) -> f32 {
+    match random.below(100) {
+        0..42 => 8.0,
+        42..62 => 4.0,
+        _ => random_ratio(random),
     }
 }
 
 /// From 1 to 16, and most often near 8, as in phones.
-fn random_ratio(random: &mut Random) -> f32 {
+pub(super) fn random_ratio(random: &mut Random) -> f32 {
     let (share, mode, top) = (random.uniform(0.0, 1.0), 3.0, 4.0);
     let octaves = if share < mode / top {
         (share * top * mode).sqrt()
@@ -74,19 +117,18 @@ fn random_ratio(random: &mut Random) -> f32 {
 }
 
 /// Whether a camera reports disparity, or distance, which is its reciprocal.
-struct Units {
+pub(super) struct Units {
     farthest: Tensor,
     /// For distance: the disparity of the farthest point.
     horizon: Option<f64>,
 }
 
 impl Units {
-    fn new(nearness: &Tensor, random: &mut Random) -> Result<Self> {
-        let horizon = random.chance(0.5).then(|| f64::from(random.scale(0.3, 5.0)));
-        Ok(Self { farthest: nearness.f_min()?, horizon })
+    pub(super) fn new(nearness: &Tensor, horizon: Option<f32>) -> Result<Self> {
+        Ok(Self { farthest: nearness.f_min()?, horizon: horizon.map(f64::from) })
     }
 
-    fn of(&self, nearness: &Tensor) -> Result<Tensor> {
+    pub(super) fn of(&self, nearness: &Tensor) -> Result<Tensor> {
         let disparity = nearness.f_sub(&self.farthest)?;
         let Some(horizon) = self.horizon else { return Ok(disparity) };
         // Shifted and scaled so that disparities from 0 to 0.5 keep their range.
@@ -96,13 +138,13 @@ impl Units {
 }
 
 /// 0 at the nearest sample, and 1 at the farthest.
-fn farness(nearness: &Tensor) -> Result<Tensor> {
+pub(super) fn farness(nearness: &Tensor) -> Result<Tensor> {
     let behind = nearness.f_max()?.f_sub(nearness)?;
     Ok(behind.f_div(&behind.f_max()?.f_clamp_min(1e-6)?)?)
 }
 
 /// A confidence map that is low on edges or in patches, and depth that is worse there.
-fn doubt(depth: &Tensor, nearness: &Tensor, random: &mut Random) -> Result<(Tensor, Tensor)> {
+pub(super) fn doubt(depth: &Tensor, nearness: &Tensor, random: &mut Random) -> Result<(Tensor, Tensor)> {
     let (size, grain) = (extent(depth), random.scale(1.0, 6.0));
     let doubtful = if random.chance(0.4) {
         gaps::steps(nearness, 1)?.f_gt(f64::from(random.scale(0.03, 0.2)))?

@@ -38,7 +38,10 @@ impl Surface {
     }
 
     fn in_style(self, style: Style) -> Self {
-        if style.is_flat { Self { slope: [0.0; 2], bulge: (0.0, 1.0), folds: None, ..self } } else { self }
+        if style.is_flat {
+            return Self { slope: [0.0; 2], bulge: (0.0, 1.0), folds: None, ..self };
+        }
+        Self { slope: self.slope.map(|slope| slope * style.steepness), ..self }
     }
 
     /// The nearness and the shading at `point`, which is `inside` pixels within the outline.
@@ -67,11 +70,28 @@ pub struct Style {
     pub is_flat: bool,
     /// Whether objects have plain colours and exact outlines, as in a rendering or a test chart.
     pub is_plain: bool,
+    /// The share of the shapes that are prints, with no depth of their own.
+    pub prints: f32,
+    /// The share of the solid shapes that the photograph does not show.
+    pub unseen: f32,
+    /// Above 1, surfaces slope more.
+    pub steepness: f32,
+    /// How much nearer the background comes with each row, as the ground does.
+    pub ground: f32,
 }
 
 impl Default for Style {
     fn default() -> Self {
-        Self { zoom: 1.0, looseness: 0.0, is_flat: false, is_plain: false }
+        Self {
+            zoom: 1.0,
+            looseness: 0.0,
+            is_flat: false,
+            is_plain: false,
+            prints: 0.22,
+            unseen: 0.0,
+            steepness: 1.0,
+            ground: 0.0,
+        }
     }
 }
 
@@ -101,10 +121,11 @@ impl<'a> Canvas<'a> {
     pub fn render(mut random: Random, textures: &'a [Texture], side: usize, style: Style) -> Self {
         let Style { zoom, looseness, .. } = style;
         let centre = [side as f32 / 2.0; 2];
-        let (paint, wall) = (
+        let (paint, mut wall) = (
             Paint::new(&mut random, textures, centre),
             Surface::new(&mut random, centre, 0.2, 1.0).in_style(style),
         );
+        wall.slope[1] += style.ground;
         let misregistration = if random.chance(0.1) { 1.0 } else { 0.3 };
         let mut canvas = Self {
             colour: Vec::new(),
@@ -152,7 +173,7 @@ impl<'a> Canvas<'a> {
         }
         let level =
             if random.chance(0.5) { behind + random.scale(0.01, 0.3) } else { random.uniform(0.2, 0.65) };
-        let (size, printed) = (random.scale(5.0, 70.0) * zoom, random.chance(0.22));
+        let (size, printed) = (random.scale(5.0, 70.0) * zoom, random.chance(self.style.prints));
         let members = if size < 30.0 && random.chance(0.25) { 2 + random.below(4) } else { 1 };
         for member in 0..members {
             let random = &mut self.random;
@@ -176,6 +197,7 @@ impl<'a> Canvas<'a> {
         let (ragged, brightness) = (Waves::new(random, wavelength), random.uniform(0.88, 1.12));
         let shadow = if random.chance(0.5) { random.uniform(0.0, 0.45) } else { 0.0 };
         let (swelling, shadow) = if self.style.is_plain { (0.0, 0.0) } else { (swelling, shadow) };
+        let is_unseen = self.style.unseen > 0.0 && surface.is_some() && random.chance(self.style.unseen);
         let span = |at: f32| {
             (at - shape.reach - Self::SHADOW).max(0.0) as usize
                 ..((at + shape.reach + Self::SHADOW).max(0.0) as usize).min(self.side)
@@ -208,6 +230,9 @@ impl<'a> Canvas<'a> {
                 self.depth[index] =
                     mix(self.depth[index], nearness, coverage(distance + stray, self.depth_blur));
             } else if (self.depth[index] - behind).abs() > 0.04 {
+                continue;
+            }
+            if is_unseen {
                 continue;
             }
             let alpha = coverage(seen, self.blur);
