@@ -100,8 +100,7 @@ impl Pairs {
         input: DepthInput,
         on_pair: impl FnMut(usize, usize),
     ) -> Result<Vec<(&'static str, Scores)>> {
-        let scale =
-            if model.architecture() == Architecture::Sensor { USUAL_RATIO } else { model.depth()?.scale() };
+        let scale = if model.architecture().is_sensor() { USUAL_RATIO } else { model.depth()?.scale() };
         let (pairs, device) = (&self.0, model.store().device());
         let measured = match input {
             DepthInput::Measured(folder) => {
@@ -167,6 +166,7 @@ fn average(
                     rmse: mean.1.rmse + scores.rmse / count,
                     psnr: mean.1.psnr + scores.psnr / count,
                     ssim: mean.1.ssim + scores.ssim / count,
+                    mae: mean.1.mae + scores.mae / count,
                 },
             );
         }
@@ -185,7 +185,10 @@ fn score_depth(
     let size = extent(photo);
     let (border, sparse) = match input {
         DepthInput::Simulated(degradation) => (BORDER, degradation == Degradation::Sparse),
-        DepthInput::Measured(_) => (0, false),
+        DepthInput::Measured(_) => (
+            0,
+            extent(low) == size && 2 * low.f_isnan()?.f_sum(None)?.f_int64_value(&[])? > low.numel() as i64,
+        ),
     };
     let inner = |image: &Tensor| {
         image.f_narrow(2, border, size[0] - 2 * border)?.f_narrow(3, border, size[1] - 2 * border)

@@ -21,6 +21,8 @@ pub struct Scores {
     pub psnr: f64,
     /// The structural similarity of Wang et al. (2004), with an 11×11 Gaussian window of σ = 1.5.
     pub ssim: f64,
+    /// The mean absolute error, in the images' units.
+    pub mae: f64,
 }
 
 impl Scores {
@@ -86,6 +88,11 @@ impl Scores {
             &similarity,
             &known.f_narrow(2, RADIUS, height - 2 * RADIUS)?.f_narrow(3, RADIUS, width - 2 * RADIUS)?,
         )?;
-        Ok(Self { rmse, psnr: 20.0 * (peak / rmse).log10(), ssim })
+        Ok(Self {
+            mae: mean(&x.f_sub(&y)?.f_abs()?, &known)?,
+            rmse,
+            psnr: 20.0 * (peak / rmse).log10(),
+            ssim,
+        })
     }
 }

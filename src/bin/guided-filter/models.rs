@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use tch::{Device, Tensor};
 use tch_guided_filter::imaging::srgb_to_linear;
 use tch_guided_filter::io::{Format, Picture};
-use tch_guided_filter::networks::{Architecture, Model, Pretrained};
+use tch_guided_filter::networks::{Model, Pretrained};
 use tch_guided_filter::train::{Degradation, DepthInput, Pairs};
 use tch_guided_filter::{Statistics, io};
 
@@ -169,7 +169,7 @@ impl Eval {
         if let Some(folder) = &self.measured {
             return self.report(&model, Some(DepthInput::Measured(folder)));
         }
-        if self.degradation.is_empty() && model.architecture() != Architecture::Sensor {
+        if self.degradation.is_empty() && !model.architecture().is_sensor() {
             return self.report(&model, None);
         }
         let asked = |name: &str| {
@@ -195,9 +195,12 @@ impl Eval {
         };
         bar.finish_and_clear();
         let rows = rows?;
-        print(format!("{:<22} {:>9} {:>7} {:>7}", "method", "RMSE", "PSNR", "SSIM"))?;
+        print(format!("{:<22} {:>9} {:>7} {:>7} {:>9}", "method", "RMSE", "PSNR", "SSIM", "MAE"))?;
         rows.iter().try_for_each(|(name, scores)| {
-            print(format!("{name:<22} {:>9.4} {:>7.2} {:>7.4}", scores.rmse, scores.psnr, scores.ssim))
+            print(format!(
+                "{name:<22} {:>9.4} {:>7.2} {:>7.4} {:>9.4}",
+                scores.rmse, scores.psnr, scores.ssim, scores.mae
+            ))
         })
     }
 }
