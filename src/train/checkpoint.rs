@@ -4,6 +4,8 @@ use super::Options;
 use super::data::Loader;
 use super::report::Row;
 use crate::helpers::atomic;
+use crate::networks::Architecture;
+use crate::networks::weights::Weights;
 use crate::{Error, Result, io};
 use serde::{Deserialize, Serialize};
 use std::fs::{File, TryLockError};
@@ -50,6 +52,12 @@ impl State {
         (self.step, self.pending, self.history) = (other.step, other.pending, other.history);
         Ok(())
     }
+}
+
+/// The network of the run in `folder`, if one can be read. Loading the run reports what is wrong with it.
+pub fn saved_architecture(folder: &Path) -> Option<Architecture> {
+    let path = folder.join(CHECKPOINT);
+    Weights::read(&path).ok()?.get("architecture", &path).ok()?
 }
 
 /// Makes the folder and locks it, unless a run there would lose work.

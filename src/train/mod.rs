@@ -20,6 +20,7 @@ mod data;
 mod degrade;
 mod evaluate;
 mod fingerprint;
+mod health;
 mod inputs;
 mod launch;
 mod loss;

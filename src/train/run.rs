@@ -2,8 +2,10 @@
 
 use super::checkpoint::{BEST, CHECKPOINT, State};
 use super::data::{Batch, Loader};
+use super::health::dead_blocks;
 use super::loss;
 use super::optimiser::Optimiser;
+use super::options::WARM_UP_STEPS;
 use super::report::{self, Row};
 use super::team::Team;
 use crate::networks::Model;
@@ -18,6 +20,7 @@ pub struct Run {
     optimiser: Optimiser,
     pub state: State,
     pub team: Team,
+    pub dead_blocks: usize,
 }
 
 impl Run {
@@ -28,7 +31,15 @@ impl Run {
             model,
             state,
             team,
+            dead_blocks: 0,
         })
+    }
+
+    /// Trains another model, before the first step.
+    pub fn replace(&mut self, model: Model) -> Result<()> {
+        self.state.options.architecture = model.architecture();
+        (self.optimiser, self.model) = (Optimiser::new(model.tensors())?, model);
+        Ok(())
     }
 
     /// Makes one update from this rank's share of a batch, and returns the mean loss since the last validation.
@@ -75,6 +86,9 @@ impl Run {
                     &tch::no_grad(|| loss::predict(&self.model, &batch, false))?,
                 )?;
             }
+        }
+        for batch in loader.validation().take(usize::from(self.state.step >= WARM_UP_STEPS)) {
+            self.dead_blocks = dead_blocks(&self.model, &batch?.to_device(self.model.store().device())?)?;
         }
         let State { options, step, pending, history, .. } = &mut self.state;
         let (sum, count) = std::mem::take(pending);

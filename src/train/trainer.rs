@@ -1,6 +1,6 @@
 //! The training loop.
 
-use super::checkpoint::{CHECKPOINT, State, claim};
+use super::checkpoint::{CHECKPOINT, State, claim, saved_architecture};
 use super::data::Loader;
 use super::run::Run;
 use super::team::Team;
@@ -26,6 +26,9 @@ pub struct Progress {
     pub loss: f64,
     /// The lowest validation loss so far.
     pub best: f64,
+    /// How many residual blocks did next to nothing at the latest validation after the warm-up. Such a
+    /// block rarely comes back to life.
+    pub dead_blocks: usize,
 }
 
 /// A training run, which keeps its files in one folder: `best.safetensors`,
@@ -51,7 +54,8 @@ impl Trainer {
     }
 
     /// Continues the run in `folder`, or starts one if there is none. On the CPU, and with the same
-    /// numbers of threads and ranks, it goes on exactly as if it had never stopped.
+    /// numbers of threads and ranks, it goes on exactly as if it had never stopped. A sensor run keeps
+    /// the version of the network that it began with.
     ///
     /// # Errors
     /// As [`Self::start`], and if the checkpoint is damaged or was made with other data or options.
@@ -60,8 +64,14 @@ impl Trainer {
         Self::open(options, data, folder.as_ref(), device, true)
     }
 
-    fn open(options: Options, data: Data, folder: &Path, device: Device, resumes: bool) -> Result<Self> {
+    fn open(mut options: Options, data: Data, folder: &Path, device: Device, resumes: bool) -> Result<Self> {
         let team = Team::join(Launch::from_env()?)?;
+        let saved = (resumes && team.leads()).then(|| saved_architecture(folder)).flatten();
+        let [legacy, current] = team
+            .sum([Architecture::Sensor, Architecture::SensorV2].map(|own| f64::from(saved == Some(own))))?;
+        if options.architecture.is_sensor() && legacy + current > 0.0 {
+            options.architecture = if legacy > 0.0 { Architecture::Sensor } else { Architecture::SensorV2 };
+        }
         let prepare = || -> Result<_> {
             tch::manual_seed(options.seed as i64);
             let model = Model::new(options.architecture, device)?;
@@ -80,13 +90,18 @@ impl Trainer {
     }
 
     /// Starts from every weight of `other` that has the same name and shape. Depth models of
-    /// different scales share their finer stages. A resumed run ignores this.
+    /// different scales share their finer stages, and a sensor run takes the version of the network
+    /// that `other` has. A resumed run ignores this.
     ///
     /// # Errors
     /// If the two have no weight in common.
     pub fn initialise_from(&mut self, other: &Model) -> Result<()> {
         if !self.run.state.history.is_empty() {
             return Ok(());
+        }
+        if self.run.model.architecture().is_sensor() && other.architecture().is_sensor() {
+            self.run.replace(Model::new(other.architecture(), self.run.model.store().device())?)?;
+            self.loader.options.architecture = other.architecture();
         }
         let (mut own, theirs) = (self.run.model.tensors(), other.tensors());
         own.retain(|name, tensor| theirs.get(name).is_some_and(|their| their.size() == tensor.size()));
@@ -150,7 +165,9 @@ impl Trainer {
                     run.validate(loader)?;
                     saved = Instant::now();
                 }
-                let asked = on_step(&Progress { step, loss, best: run.state.best() }).is_break();
+                let asked =
+                    on_step(&Progress { step, loss, best: run.state.best(), dead_blocks: run.dead_blocks })
+                        .is_break();
                 let votes = run.team.sum([f64::from(asked)]);
                 if !matches!(votes, Ok([0.0])) {
                     return run.save_if_sound(loader).and(votes.map(drop));

@@ -229,3 +229,29 @@ fn training_and_scoring_read_files_as_the_other_commands_do() {
         desk.fails(&format!("{} -o c", line("in --max-megapixels 0.001")), &["36x36"]);
     }
 }
+
+/// A run of the first sensor network, whose seven dead blocks are known.
+fn first_sensor_run(desk: &Desk) -> &'static str {
+    desk.copy(&fixture("v1/sensor.safetensors"), "first.safetensors");
+    desk.copy(&sample("chelsea.png"), "chelsea.png");
+    "train sensor --textures chelsea.png --crop 32 -o run"
+}
+
+#[test]
+fn a_run_of_the_first_sensor_network_resumes_as_its_release_did() {
+    let desk = Desk::new();
+    let line = format!("{} --batch-size 8 --steps 6 --validate-every 3", first_sensor_run(&desk));
+    desk.run(&format!("{line} --init first.safetensors --stop-at 2"));
+    desk.run(&format!("{line} --resume"));
+    // What the release printed for an unbroken run.
+    let losses = validation_losses(&outcome(&desk, "run").1);
+    approx::assert_relative_eq!(losses[..], [4.076527, 4.077621, 4.071425][..], max_relative = 1e-4);
+}
+
+#[test]
+fn dead_blocks_are_reported() {
+    let desk = Desk::new();
+    let line = format!("{} --steps 100 --lr 1e-9 --batch-size 2", first_sensor_run(&desk));
+    let (status, message) = desk.messages(&format!("{line} --init first.safetensors"));
+    assert!(status == 0 && message.contains("residual blocks are dead"), "{message}");
+}

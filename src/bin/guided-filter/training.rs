@@ -1,6 +1,6 @@
 //! The `train` command.
 
-use crate::console::{print, progress_bar};
+use crate::console::{note, print, progress_bar};
 use crate::flags::{Hardware, Reading};
 use crate::models::load_model;
 use crate::outputs::{expand, mention_unreadable};
@@ -161,7 +161,7 @@ impl Train {
                 run.train(options, |reader| source.open(reader))
             }
             Task::Sensor { source, bfloat16, run } => {
-                let mut options = run.options(Architecture::Sensor);
+                let mut options = run.options(Architecture::SensorV2);
                 options.bfloat16 = bfloat16;
                 run.train(options, |reader| source.open(reader))
             }
@@ -228,6 +228,9 @@ impl Run {
                         progress.step,
                         indicatif::HumanDuration(bar.eta())
                     );
+                }
+                if speaks && progress.dead_blocks > 0 {
+                    note(format!("{} of the network's residual blocks are dead: the output is the same without them. A lower --lr in a new run may keep them alive", progress.dead_blocks));
                 }
                 bar.set_message(message);
                 bar.set_position(progress.step);
