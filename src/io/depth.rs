@@ -4,6 +4,10 @@ use super::{Format, Picture, Samples};
 use crate::{Error, Result};
 use tch::Tensor;
 
+/// The largest 16-bit value stands apart if the rest is under this share of it, and any other if it is this
+/// many times the rest.
+const APART: (f64, f64) = (0.95, 8.0);
+
 /// What 0 means in a depth map.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Zero {
@@ -57,6 +61,39 @@ impl Picture {
             Samples::Float => first,
         };
         Ok(values.f_masked_fill(&holes, f64::NAN)?)
+    }
+
+    /// Whether this is one channel of floats, most of which are exactly 0. That is how sparse depth is often
+    /// stored, and it then needs [`Zero::Hole`].
+    ///
+    /// # Errors
+    /// If libtorch fails.
+    pub fn is_mostly_float_zeros(&self) -> Result<bool> {
+        let is_plain =
+            self.samples == Samples::Float && self.pixels.size()[1] == 1 && self.metadata.nodata != Some(0.0);
+        Ok(is_plain && 2 * self.pixels.f_eq(0)?.f_sum(None)?.f_int64_value(&[])? > self.pixels.numel() as i64)
+    }
+
+    /// A stored value that stands apart from the other depths, as a camera's mark for invalid pixels does:
+    /// the largest that 16 bits hold, one that is many times the rest, or the only negative one.
+    ///
+    /// # Errors
+    /// As [`Self::to_depth`].
+    pub fn likely_nodata(&self) -> Result<Option<f64>> {
+        let depth = self.to_depth_with(Zero::Hole)?;
+        let known = depth.f_masked_select(&depth.f_isfinite()?)?;
+        // The largest value, and the next one.
+        let top = |values: &Tensor| -> Result<[f64; 2]> {
+            let most = |values: &Tensor| {
+                if values.numel() == 0 { Ok(f64::NAN) } else { values.f_max()?.f_double_value(&[]) }
+            };
+            let first = most(values)?;
+            Ok([first, most(&values.f_masked_select(&values.f_lt(first)?)?)?])
+        };
+        let ([most, next], [least, next_least]) = (top(&known)?, top(&known.f_neg()?)?.map(|value| -value));
+        let is_full = [32767.0, 65535.0].contains(&most) && next < APART.0 * most;
+        let high = (is_full || (next > 0.0 && most > APART.1 * next)).then_some(most);
+        Ok(high.or((least < 0.0 && (next_least > 0.0 || least < APART.1 * next_least)).then_some(least)))
     }
 
     /// The way back from [`Self::to_depth_with`]: a picture of `depth`, of any size, that keeps this

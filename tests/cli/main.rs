@@ -8,6 +8,7 @@ mod batches;
 mod commands;
 mod depth;
 mod formats;
+mod holes;
 mod labels;
 mod metadata;
 mod ranks;

@@ -3,6 +3,7 @@
 mod batch;
 mod console;
 mod dehaze;
+mod depth;
 mod devices;
 mod feather;
 mod filters;

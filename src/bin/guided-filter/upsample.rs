@@ -2,6 +2,7 @@
 
 use crate::batch::{self, Stages};
 use crate::console::note;
+use crate::depth::Depth;
 use crate::flags::Shared;
 use crate::inputs::Inputs;
 use crate::models::load_model;
@@ -13,8 +14,8 @@ use clap::{Args, ValueEnum};
 use std::path::{Path, PathBuf};
 use tch::Tensor;
 use tch_guided_filter::Mode;
-use tch_guided_filter::imaging::{self, DepthOptions, Tuning};
-use tch_guided_filter::io::{Format, Picture, Zero};
+use tch_guided_filter::imaging::{self, Tuning};
+use tch_guided_filter::io::{Format, Picture, Samples, Zero};
 use tch_guided_filter::networks::{Model, Pretrained};
 
 #[derive(Args)]
@@ -30,21 +31,14 @@ pub struct Upsample {
     /// Which network of a checkpoint that holds several, such as ema or model
     #[arg(long, value_name = "NAME", requires = "model")]
     part: Option<String>,
-    /// How much each depth sample counts: a map of the depth's size where 0 is ignored, or a folder
-    #[arg(long, value_name = "FILE")]
-    confidence: Option<PathBuf>,
-    /// What a depth of 0 means [default: a hole in an integer file, a value in a float one]
-    #[arg(long, value_enum)]
-    zero: Option<ZeroName>,
-    /// Put every pixel on one surface, so that none floats in a point cloud
-    #[arg(long)]
-    sharp_edges: bool,
     /// Use the plain filter, which also takes masks and colour
     #[arg(long)]
     classic: bool,
     /// What the input holds [default: depth; with --classic an image, unless it is one 16-bit channel or a depth flag is given]
     #[arg(long, value_enum)]
     content: Option<Content>,
+    #[command(flatten)]
+    depth: Depth,
     #[command(flatten)]
     shared: Shared,
 }
@@ -59,14 +53,6 @@ enum Content {
     Labels,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum ZeroName {
-    /// Nothing was measured there
-    Hole,
-    /// It is a depth like any other, such as the sky in a disparity map
-    Value,
-}
-
 impl Upsample {
     pub fn run(self) -> Result<()> {
         let device = self.shared.hardware.start()?;
@@ -76,8 +62,8 @@ impl Upsample {
             bail!("--radius, --eps, --subsample and --mode need --classic; a model has learned its own");
         }
         if let Some(name) = self.other_content() {
-            if self.has_depth_flags() {
-                bail!("--confidence, --zero and --sharp-edges are for depth; leave out --content {name}");
+            if self.depth.is_given() {
+                bail!("{} are for depth; leave out --content {name}", Depth::NAMES);
             }
             if self.model.is_some() {
                 bail!("--model is for depth; leave it out, or leave out --content {name}");
@@ -86,7 +72,8 @@ impl Upsample {
         if self.has_labels() && self.shared.files.bits.is_some() {
             bail!("--bits would change the class numbers; leave it out");
         }
-        let companions: Vec<&Path> = [&*self.guide].into_iter().chain(self.confidence.as_deref()).collect();
+        let companions: Vec<&Path> =
+            [&*self.guide].into_iter().chain(self.depth.confidence.as_deref()).collect();
         let request = Request {
             companions: &companions,
             model: self.model.as_deref(),
@@ -116,8 +103,7 @@ impl Upsample {
             let enlarge = |image| Ok(imaging::upsample(&imaging::fill_holes(image, photo)?, photo, tuning)?);
             return [&x.image].into_iter().chain(&x.alpha).map(enlarge).collect();
         }
-        let options = DepthOptions::new().with_sharp_edges(self.sharp_edges);
-        let options = x.weights.as_ref().map_or(options, |weights| options.with_confidence(weights));
+        let options = self.depth.options(x.weights.as_ref());
         Ok(vec![match model {
             Some(model) => model.upsample_depth(&x.image, photo, options)?,
             None => imaging::upsample_depth_classic(&x.image, photo, tuning, options)?,
@@ -141,23 +127,11 @@ impl Upsample {
         !self.classic && self.other_content().is_none()
     }
 
-    fn has_depth_flags(&self) -> bool {
-        self.confidence.is_some() || self.zero.is_some() || self.sharp_edges
-    }
-
     fn is_depth(&self, low: &Picture) -> bool {
         let usual = !self.classic
-            || self.has_depth_flags()
+            || self.depth.is_given()
             || (low.samples.full_scale() > 255.0 && low.pixels.size()[1] == 1);
         self.content.map_or(usual, |content| content == Content::Depth)
-    }
-
-    fn zero(&self, low: &Picture) -> Zero {
-        match self.zero {
-            Some(ZeroName::Hole) => Zero::Hole,
-            Some(ZeroName::Value) => Zero::Value,
-            None => low.usual_zero(),
-        }
     }
 }
 
@@ -179,15 +153,21 @@ impl Stages for Upsample {
         }
         if !self.is_depth(low) {
             let alpha = low.alpha.as_ref().map(Tensor::shallow_clone);
-            return Ok(Inputs { alpha, ..Inputs::new(sources[0].filled()?, photo) });
+            // One channel of floats beyond 1 is no mask and no picture. It is written as either would be.
+            let is_map = self.content.is_none()
+                && low.samples == Samples::Float
+                && low.pixels.size()[1] == 1
+                && alpha.is_none();
+            let is_depth = is_map && low.pixels.f_gt(1)?.f_any()?.f_int64_value(&[])? == 1;
+            if is_depth {
+                self.depth.mention_holes(low)?;
+            }
+            return Ok(Inputs { alpha, is_depth, ..Inputs::new(sources[0].filled()?, photo) });
         }
         if self.shared.files.bits.is_some() {
             bail!("--bits would change the units of depth; leave it out");
         }
-        low.depth_samples(Format::of_name(&job.outputs[0])?)?;
-        let depth = low
-            .to_depth_with(self.zero(low))
-            .context("use --classic for a colour image, or --content labels for classes")?;
+        let depth = self.depth.read(low, Format::of_name(&job.outputs[0])?)?;
         let weights = sources.get(2).map(|source| confidence(source, &depth)).transpose()?;
         Ok(Inputs { weights, is_depth: true, ..Inputs::new(depth, photo) })
     }
@@ -202,7 +182,7 @@ impl Stages for Upsample {
             picture.alpha = results.pop();
             return Ok(vec![picture]);
         }
-        Ok(vec![low.with_depth(&high, self.zero(low), Format::of_name(&job.outputs[0])?)?])
+        Ok(vec![self.depth.write(low, &high, Format::of_name(&job.outputs[0])?)?])
     }
 
     /// In a map of classes, nodata is one more class.
