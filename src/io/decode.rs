@@ -1,11 +1,12 @@
 //! Reading: picks the decoder, and adapts those of the `image` crate.
 
-use super::faults::{Fallible, Limit, damaged, unsupported};
+use super::faults::{CUT_SHORT, Fallible, Limit, damaged, unsupported};
 use super::format::unreadable_kind;
+use super::orientation::Orientation;
 use super::samples::unsigned;
-use super::{Format, Picture, Samples, exr, indexed, integrity, npy, pfm, tiff};
+use super::{Format, Metadata, Picture, Samples, exr, indexed, npy, pfm, tiff};
 use image::codecs::{bmp, gif, hdr, jpeg, png, pnm, webp};
-use image::{AnimationDecoder, DynamicImage, ImageDecoder, ImageError};
+use image::{DynamicImage, ImageDecoder, ImageError};
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
@@ -18,37 +19,41 @@ pub fn read(path: &Path, max_megapixels: f64) -> Fallible<Picture> {
         None => "it is not a PNG, JPEG, TIFF, WebP, BMP, GIF, PNM, EXR, HDR, PFM or .npy file".into(),
     })?;
     let open = || File::open(path).map(BufReader::new);
-    let mut is_animated = false;
+    let (mut metadata, mut is_animated) = (Metadata::default(), false);
     let mut picture = match format {
         Format::Npy => npy::read(open()?, limit)?,
         Format::Pfm => pfm::read(open()?, limit)?,
         Format::Tiff => tiff::read(path, limit)?,
-        Format::Exr => exr::read(path, limit)?,
+        Format::Exr => exr::read(open()?, limit)?,
         Format::Pnm => read_pnm(open()?, limit)?,
         Format::Bmp => {
-            let picture = decode(bmp::BmpDecoder::new(open()?).map_err(explain)?, limit)?;
+            let picture = decode(bmp::BmpDecoder::new(open()?).map_err(explain)?, limit, metadata, None)?;
             Picture { indexed: indexed::read_bmp(open()?)?, ..picture }
         }
         Format::Jpeg => {
-            integrity::check_jpeg(&std::fs::read(path)?)?;
-            decode(jpeg::JpegDecoder::new(open()?).map_err(explain)?, limit)?
+            let dpi = super::jpeg::inspect(&std::fs::read(path)?, &mut metadata)?;
+            decode(jpeg::JpegDecoder::new(open()?).map_err(explain)?, limit, metadata, dpi)?
         }
         Format::Png => {
-            let mut decoder = png::PngDecoder::new(open()?).map_err(explain)?;
+            let decoder = png::PngDecoder::new(open()?).map_err(explain)?;
             is_animated = decoder.is_apng().map_err(explain)?;
-            let orientation = decoder.orientation().map_err(explain)?;
-            let picture = decode(decoder, limit)?;
-            Picture { indexed: indexed::read_png(open()?, orientation)?, ..picture }
+            limit.check(decoder.dimensions().0.into(), decoder.dimensions().1.into())?;
+            let dpi = super::png::inspect(open()?, &mut metadata)?;
+            let picture = decode(decoder, limit, metadata, dpi)?;
+            Picture {
+                indexed: indexed::read_png(open()?, Orientation::of_metadata(&picture.metadata))?,
+                ..picture
+            }
         }
         Format::WebP => {
-            integrity::check_webp(&std::fs::read(path)?)?;
+            check_webp(open()?)?;
             let decoder = webp::WebPDecoder::new(open()?).map_err(explain)?;
             is_animated = decoder.has_animation();
-            decode(decoder, limit)?
+            decode(decoder, limit, metadata, None)?
         }
         Format::Gif => {
-            let mut picture = decode(gif::GifDecoder::new(open()?).map_err(explain)?, limit)?;
-            is_animated = gif::GifDecoder::new(open()?).map_err(explain)?.into_frames().nth(1).is_some();
+            is_animated = check_gif(open()?, limit)?;
+            let mut picture = decode(gif::GifDecoder::new(open()?).map_err(explain)?, limit, metadata, None)?;
             // The decoder gives every GIF an alpha channel.
             picture.alpha.take_if(|alpha| alpha.f_min().is_ok_and(|least| least.double_value(&[]) == 1.0));
             Picture { indexed: indexed::read_gif(open()?)?, ..picture }
@@ -57,7 +62,12 @@ pub fn read(path: &Path, max_megapixels: f64) -> Fallible<Picture> {
             // The first line names the program, and the decoder knows only one.
             let mut file = open()?;
             file.skip_until(b'\n')?;
-            decode(hdr::HdrDecoder::new(b"#?RADIANCE\n".chain(file)).map_err(explain)?, limit)?
+            decode(
+                hdr::HdrDecoder::new(b"#?RADIANCE\n".chain(file)).map_err(explain)?,
+                limit,
+                metadata,
+                None,
+            )?
         }
     };
     picture.metadata.linear = format.is_linear();
@@ -65,17 +75,46 @@ pub fn read(path: &Path, max_megapixels: f64) -> Fallible<Picture> {
     Ok(picture)
 }
 
+/// The decoder would fill in what is missing without a word.
+fn check_webp(mut file: BufReader<File>) -> Fallible<()> {
+    let mut header = [0; 8];
+    file.read_exact(&mut header)?;
+    let [.., a, b, c, d] = header;
+    let declared = u64::from(u32::from_le_bytes([a, b, c, d])) + 8;
+    if declared <= file.get_ref().metadata()?.len() { Ok(()) } else { Err(damaged(CUT_SHORT)) }
+}
+
+/// Checks the size of the first frame, which may exceed the screen's, and tells whether there is a second.
+fn check_gif(file: impl Read, limit: Limit) -> Fallible<bool> {
+    let mut options = ::gif::DecodeOptions::new();
+    options.skip_frame_decoding(true);
+    options.set_memory_limit(::gif::MemoryLimit::Unlimited);
+    let mut decoder = options.read_info(file).map_err(damaged)?;
+    if let Some(frame) = decoder.next_frame_info().map_err(damaged)? {
+        limit.check(frame.width.into(), frame.height.into())?;
+    }
+    Ok(!matches!(decoder.next_frame_info(), Ok(None)))
+}
+
 fn explain(error: ImageError) -> Box<dyn std::error::Error> {
     if let ImageError::Unsupported(cause) = error { unsupported(cause) } else { damaged(error) }
 }
 
-fn decode(mut decoder: impl ImageDecoder, limit: Limit) -> Fallible<Picture> {
+/// `metadata` and `dpi` hold what the decoder does not find.
+fn decode(
+    mut decoder: impl ImageDecoder,
+    limit: Limit,
+    mut metadata: Metadata,
+    dpi: Option<[f64; 2]>,
+) -> Fallible<Picture> {
     let (width, height) = decoder.dimensions();
     limit.check(width.into(), height.into())?;
-    let (profile, exif) = (decoder.icc_profile().ok().flatten(), decoder.exif_metadata().ok().flatten());
-    let orientation = decoder.orientation().map_err(explain)?;
-    let mut image = DynamicImage::from_decoder(decoder).map_err(explain)?;
-    image.apply_orientation(orientation);
+    let profile = decoder.icc_profile().ok().flatten();
+    metadata.exif = metadata.exif.or_else(|| decoder.exif_metadata().ok()?);
+    metadata.xmp = metadata.xmp.or_else(|| decoder.xmp_metadata().ok()?);
+    let orientation = Orientation::of_metadata(&metadata);
+    metadata.set_dpi(dpi, [height.into(), width.into()], orientation);
+    let image = DynamicImage::from_decoder(decoder).map_err(explain)?;
 
     let size = [1, image.height().into(), image.width().into(), image.color().channel_count().into()];
     let (stored, samples) = match image.color().bytes_per_pixel() / image.color().channel_count() {
@@ -84,16 +123,15 @@ fn decode(mut decoder: impl ImageDecoder, limit: Limit) -> Fallible<Picture> {
         _ => (Tensor::f_from_data_size(image.as_bytes(), &size, Kind::Float)?, Samples::Float),
     };
     drop(image);
-    let mut picture = Picture::from_stored(&stored.f_permute([0, 3, 1, 2])?, samples)?;
-    (picture.profile, picture.metadata.exif) = (profile, exif);
-    Ok(picture)
+    let stored = orientation.upright(stored.f_permute([0, 3, 1, 2])?)?;
+    Ok(Picture { profile, metadata, ..Picture::from_stored(&stored, samples)? })
 }
 
 /// The decoder stretches the file's levels to 8 or 16 bits. Undoing that keeps the units of depth.
 fn read_pnm(file: impl Read, limit: Limit) -> Fallible<Picture> {
     let decoder = pnm::PnmDecoder::new(file).map_err(explain)?;
     let full_scale = f64::from(decoder.header().maximal_sample());
-    let mut picture = decode(decoder, limit)?;
+    let mut picture = decode(decoder, limit, Metadata::default(), None)?;
     if full_scale > 1.0 {
         picture.pixels = picture.pixels.f_mul_scalar_(full_scale)?.f_round_()?.f_div_scalar_(full_scale)?;
         picture.samples = Samples::Integer { full_scale };

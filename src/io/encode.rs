@@ -1,13 +1,12 @@
 //! Writing: fits a picture to what a format can hold.
 
 use super::faults::Fallible;
-use super::interleave::{Layout, interleave, refuse_nan};
+use super::interleave::{Layout, interleave, make_big_endian, refuse_nan};
+use super::palette::Palette;
 use super::tiff::exif;
-use super::{Format, Picture, indexed, npy, pfm, tiff};
-use image::codecs::{
-    bmp::BmpEncoder, hdr::HdrEncoder, jpeg::JpegEncoder, openexr::OpenExrEncoder, png::PngEncoder,
-    webp::WebPEncoder,
-};
+use super::{Format, Picture, exr, indexed, jpeg, npy, pfm, png, tiff, xmp};
+use image::codecs::jpeg::{JpegEncoder, PixelDensity, PixelDensityUnit};
+use image::codecs::{bmp::BmpEncoder, hdr::HdrEncoder};
 use image::{ExtendedColorType as Colour, ImageEncoder};
 use std::io::{BufWriter, Seek, Write};
 use tch::{Device, Kind, Tensor};
@@ -37,6 +36,9 @@ pub fn write(picture: &Picture, format: Format, file: &mut std::fs::File) -> Fal
                 shape[2].try_into()?,
             )?;
         }
+        Format::Exr => {
+            exr::write(picture, &planes.iter().map(floats).collect::<Fallible<Vec<_>>>()?, &mut file)?
+        }
         Format::Pnm => write_pnm(picture, &planes, &mut file)?,
         _ => write_image(picture, planes, format, &mut file)?,
     }
@@ -58,7 +60,7 @@ fn planes(picture: &Picture, format: Format) -> Fallible<Vec<Tensor>> {
     Ok(pixels.f_split(1, 1)?.into_iter().chain(alpha).collect())
 }
 
-/// The formats that the `image` crate writes.
+/// The formats of interleaved grey or RGB, with or without alpha.
 fn write_image(
     picture: &Picture,
     mut planes: Vec<Tensor>,
@@ -73,7 +75,7 @@ fn write_image(
         planes.iter().try_for_each(refuse_nan)?;
     }
     let (layout, colours) = if format.is_linear() {
-        (Layout::Float(Kind::Float), if planes.len() == 3 { Colour::Rgb32F } else { Colour::Rgba32F })
+        (Layout::Float(Kind::Float), Colour::Rgb32F)
     } else if format == Format::Png && picture.samples.full_scale() > 255.0 {
         (
             Layout::levels(65535.0),
@@ -83,48 +85,45 @@ fn write_image(
         (Layout::levels(255.0), [Colour::L8, Colour::La8, Colour::Rgb8, Colour::Rgba8][planes.len() - 1])
     };
     let [height, width] = picture.extent();
+    let metadata = &picture.metadata;
+    let palette = metadata.palette.as_ref().filter(|_| colours == Colour::L8);
+    let is_grey = planes.len() < 3 && !(palette.is_some() && format == Format::Png);
     let image = Encoded {
         bytes: interleave(&planes, layout, None)?,
         size: [width.try_into()?, height.try_into()?],
         colours,
-        profile: picture.profile_for(if planes.len() < 3 { 1 } else { 3 }).map(<[u8]>::to_vec),
-        exif: picture.metadata.exif.as_ref().map(|block| exif::updated(block, picture.extent())),
+        palette,
+        profile: picture.profile_for(if is_grey { 1 } else { 3 }).map(<[u8]>::to_vec),
+        exif: metadata.exif.as_ref().map(|block| exif::updated(block, picture.extent())),
+        xmp: metadata.xmp.as_deref().map(xmp::updated),
+        dpi: metadata.dpi(picture.extent()),
     };
-    let palette = picture.metadata.palette.as_ref().filter(|_| colours == Colour::L8);
     match (format, palette) {
-        (Format::Png, Some(palette)) => {
-            let profile = picture.profile_for(3);
-            indexed::write_png(&image.bytes, image.size, palette, [profile, image.exif.as_deref()], file)
-        }
+        (Format::Png, _) => png::write(image, metadata, file),
+        (Format::Jpeg, _) => write_jpeg(image, file),
+        (Format::WebP, _) => write_webp(image, file),
         (Format::Bmp, Some(palette)) => indexed::write_bmp(&image.bytes, image.size, palette, file),
-        _ => write_direct(image, format, file),
-    }
-}
-
-fn write_direct(image: Encoded, format: Format, file: &mut (impl Write + Seek)) -> Fallible<()> {
-    match format {
-        Format::Png => image.write(PngEncoder::new(file)),
-        Format::Jpeg if image.exif.as_ref().is_some_and(|block| block.len() > usize::from(u16::MAX) - 8) => {
-            Err("its EXIF block is larger than the 64 KB that JPEG allows; write .png, .tiff or .webp".into())
-        }
-        Format::Jpeg => image.write(JpegEncoder::new_with_quality(file, JPEG_QUALITY)),
-        Format::WebP => image.write(WebPEncoder::new_lossless(file)),
-        Format::Bmp => image.write(BmpEncoder::new(file)),
-        Format::Exr => image.write(OpenExrEncoder::new(file)),
-        Format::Hdr => image.write(HdrEncoder::new(file)),
+        (Format::Bmp, None) => image.write(BmpEncoder::new(file)),
+        (Format::Hdr, _) => image.write(HdrEncoder::new(file)),
         _ => Err(format!("{format:?} can only be read").into()),
     }
 }
 
-struct Encoded {
-    bytes: Vec<u8>,
-    size: [u32; 2],
-    colours: Colour,
-    profile: Option<Vec<u8>>,
-    exif: Option<Vec<u8>>,
+/// Interleaved samples, and the metadata as it is to be written.
+pub struct Encoded<'a> {
+    pub bytes: Vec<u8>,
+    /// The width and the height.
+    pub size: [u32; 2],
+    pub colours: Colour,
+    pub palette: Option<&'a Palette>,
+    pub profile: Option<Vec<u8>>,
+    pub exif: Option<Vec<u8>>,
+    pub xmp: Option<Vec<u8>>,
+    /// Down and across.
+    pub dpi: Option<[f64; 2]>,
 }
 
-impl Encoded {
+impl Encoded<'_> {
     fn write(self, mut encoder: impl ImageEncoder) -> Fallible<()> {
         // These fail only for formats that have no place for them, which `Picture::losses` tells.
         let _ = self.profile.map(|profile| encoder.set_icc_profile(profile));
@@ -133,13 +132,39 @@ impl Encoded {
     }
 }
 
+fn write_jpeg(mut image: Encoded, mut file: impl Write) -> Fallible<()> {
+    if image.exif.as_ref().is_some_and(|block| block.len() > usize::from(u16::MAX) - 8) {
+        return Err(
+            "its EXIF block is larger than the 64 KB that JPEG allows; write .png, .tiff or .webp".into()
+        );
+    }
+    let (mut bytes, packet) = (Vec::new(), image.xmp.take().filter(|packet| jpeg::holds_xmp(packet)));
+    let mut encoder = JpegEncoder::new_with_quality(&mut bytes, JPEG_QUALITY);
+    if let Some([down, across]) = image.dpi.map(|dpi| dpi.map(|dots| (dots.round() as u16).max(1))) {
+        encoder.set_pixel_density(PixelDensity { density: (across, down), unit: PixelDensityUnit::Inches });
+    }
+    image.write(encoder)?;
+    packet.inspect(|packet| jpeg::insert_xmp(&mut bytes, packet));
+    Ok(file.write_all(&bytes)?)
+}
+
+fn write_webp(image: Encoded, file: impl Write) -> Fallible<()> {
+    use image_webp::ColorType::{L8, La8, Rgb8, Rgba8};
+    let mut encoder = image_webp::WebPEncoder::new(file);
+    encoder.set_icc_profile(image.profile.unwrap_or_default());
+    encoder.set_exif_metadata(image.exif.unwrap_or_default());
+    encoder.set_xmp_metadata(image.xmp.unwrap_or_default());
+    let colours = [L8, La8, Rgb8, Rgba8][usize::from(image.colours.channel_count()) - 1];
+    Ok(encoder.encode(&image.bytes, image.size[0], image.size[1], colours)?)
+}
+
 /// A binary PGM or PPM file, with the picture's own largest level.
 fn write_pnm(picture: &Picture, planes: &[Tensor], mut file: impl Write) -> Fallible<()> {
     let (full_scale, [height, width]) = (picture.samples.full_scale(), picture.extent());
     let largest = if full_scale > 1.0 { full_scale.min(65535.0).round() } else { 255.0 };
     let mut bytes = interleave(planes, Layout::levels(largest), None)?;
     if largest > 255.0 {
-        bytes.as_chunks_mut().0.iter_mut().for_each(|pair| *pair = u16::from_ne_bytes(*pair).to_be_bytes());
+        make_big_endian(&mut bytes);
     }
     write!(file, "P{}\n{width} {height}\n{largest}\n", if planes.len() == 1 { 5 } else { 6 })?;
     Ok(file.write_all(&bytes)?)

@@ -22,6 +22,8 @@ impl Limit {
     }
 }
 
+pub const CUT_SHORT: &str = "the image data ends early";
+
 /// How a decoder's complaint is worded.
 pub fn damaged(cause: impl std::fmt::Display) -> Box<dyn std::error::Error> {
     format!("it is truncated or damaged: {cause}").into()

@@ -1,9 +1,9 @@
 //! The indices of PNG, GIF and BMP files, which the `image` crate only shows as colours.
 
 use super::faults::{Fallible, damaged};
+use super::orientation::Orientation;
 use super::palette::{Indexed, Palette};
 use image::codecs::bmp::{BmpDecoder, BmpEncoder};
-use image::metadata::Orientation;
 use image::{DynamicImage, ExtendedColorType, GrayImage};
 use std::io::{BufRead, Cursor, Read, Seek, Write};
 use tch::Tensor;
@@ -22,12 +22,12 @@ pub fn read_png(file: impl BufRead + Seek, orientation: Orientation) -> Fallible
     let frame = reader.next_frame(&mut rows).map_err(damaged)?;
     let bits = frame.bit_depth as usize;
     // Each row starts a new byte, and the first pixel has the highest bits.
-    let mut image = DynamicImage::from(GrayImage::from_fn(frame.width, frame.height, |x, y| {
+    let image = GrayImage::from_fn(frame.width, frame.height, |x, y| {
         let bit = x as usize * bits;
         [rows[y as usize * frame.line_size + bit / 8] << (bit % 8) >> (8 - bits)].into()
-    }));
-    image.apply_orientation(orientation);
-    indexed(image.as_bytes(), [image.width(), image.height()], palette)
+    });
+    let indices = Tensor::f_from_slice(&image)?.f_view([1, 1, frame.height.into(), frame.width.into()])?;
+    Ok(Some(Indexed { indices: orientation.upright(indices)?.f_contiguous()?, palette, nodata: None }))
 }
 
 /// `None` if the first frame does not fill the picture.
@@ -70,22 +70,6 @@ pub fn read_bmp(mut file: impl BufRead + Seek) -> Fallible<Option<Indexed>> {
         .for_each(|(entry, level)| entry.fill(level));
     let grey = BmpDecoder::new(Cursor::new(bytes)).and_then(DynamicImage::from_decoder).map_err(damaged)?;
     indexed(&grey.to_luma8(), [grey.width(), grey.height()], palette)
-}
-
-pub fn write_png(
-    indices: &[u8],
-    [width, height]: [u32; 2],
-    palette: &Palette,
-    [profile, exif]: [Option<&[u8]>; 2],
-    file: impl Write,
-) -> Fallible<()> {
-    let mut info = png::Info::with_size(width, height);
-    (info.color_type, info.palette) = (png::ColorType::Indexed, Some(palette.to_bytes().concat().into()));
-    info.trns = (!palette.alphas.is_empty()).then(|| palette.alphas.as_slice().into());
-    (info.icc_profile, info.exif_metadata) = (profile.map(Into::into), exif.map(Into::into));
-    let mut writer = png::Encoder::with_info(file, info)?.write_header()?;
-    writer.write_image_data(indices)?;
-    Ok(writer.finish()?)
 }
 
 pub fn write_bmp(

@@ -72,3 +72,8 @@ pub fn refuse_nan(plane: &Tensor) -> Fallible<()> {
     }
     Ok(())
 }
+
+/// Reorders samples of 16 bits, as PNG and PNM store them.
+pub fn make_big_endian(bytes: &mut [u8]) {
+    bytes.as_chunks_mut().0.iter_mut().for_each(|pair| *pair = u16::from_ne_bytes(*pair).to_be_bytes());
+}

@@ -1,7 +1,7 @@
 //! What a format has no place for.
 
 use super::tiff::geo;
-use super::{Format, Picture, Samples};
+use super::{Format, Picture, Samples, jpeg, xmp};
 use crate::Result;
 
 impl Picture {
@@ -14,9 +14,24 @@ impl Picture {
         let (metadata, channels) = (&self.metadata, self.pixels.size()[1]);
         let is_tagged = matches!(format, Format::Png | Format::Jpeg | Format::Tiff | Format::WebP);
         let is_placed = metadata.tiff.as_ref().is_some_and(|details| geo::is_placed(&details.tags));
+        // Programs write 72 or 96 when they have nothing to say.
+        let has_dpi = metadata.dpi(self.extent()).is_some_and(|dpi| ![72.0, 96.0].contains(&dpi[0].round()));
+        let mut forgotten = Vec::from_iter(metadata.forgotten.iter().copied());
+        if let Some(details) = &metadata.tiff {
+            forgotten.extend(details.outdated(self, format == Format::Tiff));
+        }
         let dropped = [
             (self.varying_alpha()?.is_some() && !format.holds_alpha(), "alpha"),
             (metadata.exif.is_some() && !is_tagged, "EXIF"),
+            (metadata.xmp.is_some() && !is_tagged, "XMP"),
+            (
+                format == Format::Jpeg
+                    && metadata.xmp.as_deref().is_some_and(|packet| !jpeg::holds_xmp(&xmp::updated(packet))),
+                "over 64 KB of XMP",
+            ),
+            (has_dpi && !matches!(format, Format::Png | Format::Jpeg | Format::Tiff), "dpi"),
+            (metadata.png_colour.is_unusual() && format != Format::Png, "gamma"),
+            (metadata.chromaticities.is_some() && format != Format::Exr, "chromaticities"),
             (self.profile.is_some() && !is_tagged, "a colour profile"),
             (metadata.palette.is_some() && !format.holds_palette(self.samples), "a palette"),
             (is_placed && format != Format::Tiff, "georeferencing"),
@@ -32,6 +47,7 @@ impl Picture {
         let stores_integers = !format.holds_floats() || (format == Format::Tiff && is_integer);
         let notes = [
             (!dropped.is_empty(), format!("{format:?} has no place for {}", dropped.join(" or "))),
+            (!forgotten.is_empty(), format!("left out of the result: the input's {}", forgotten.join(", "))),
             (
                 metadata.linear && stores_integers,
                 "linear colour is written unconverted to an integer file, so it will look dark and highlights clip; `tonemap` converts it".to_owned(),
@@ -41,7 +57,7 @@ impl Picture {
                 format!("sRGB values are written unconverted to {format:?}, which viewers take for linear light"),
             ),
             (
-                matches!(channels, 2 | 4) && self.alpha.is_none() && format != Format::Tiff,
+                matches!(channels, 2 | 4) && self.alpha.is_none() && format != Format::Tiff && (format, channels) != (Format::Exr, 2),
                 format!("{format:?} stores the last of {channels} channels as alpha; read it back with `Picture::alpha_as_data`"),
             ),
         ];

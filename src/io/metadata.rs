@@ -1,7 +1,10 @@
 //! What a file says about its pixels.
 
+use super::orientation::Orientation;
 use super::palette::Palette;
+use super::png;
 use super::tiff::{Details, geo};
+use std::collections::BTreeSet;
 
 /// What a file said about its pixels, besides the colour profile. It is written back where the
 /// format has a place for it.
@@ -10,6 +13,8 @@ use super::tiff::{Details, geo};
 pub struct Metadata {
     /// The EXIF block. Writing resets its orientation, since the pixels are upright.
     pub exif: Option<Vec<u8>>,
+    /// The XMP packet. Writing leaves out its orientation, and what else describes the old pixels.
+    pub xmp: Option<Vec<u8>>,
     /// Whether the values are linear light, as in EXR and Radiance files, and not sRGB.
     pub linear: bool,
     /// The value that marks a missing sample in a GeoTIFF, on the scale of the pixels.
@@ -23,6 +28,13 @@ pub struct Metadata {
     /// Set if the pixels are indices into this.
     pub(super) palette: Option<Palette>,
     pub(super) tiff: Option<Details>,
+    /// The upright height and width in print, which an enlarged result keeps.
+    pub(super) inches: Option<[f64; 2]>,
+    pub(super) png_colour: png::Colour,
+    /// The primaries of an EXR file.
+    pub(super) chromaticities: Option<exr::meta::attribute::Chromaticities>,
+    /// The kinds of metadata that the file had, and that are never written.
+    pub(super) forgotten: BTreeSet<&'static str>,
 }
 
 impl Metadata {
@@ -33,6 +45,21 @@ impl Metadata {
             tags: details.tags.only(&geo::PLACEMENT),
             ..details.clone()
         };
-        Self { tiff: self.tiff.as_ref().map(strip), ..Self::default() }
+        Self { tiff: self.tiff.as_ref().map(strip), inches: self.inches, ..Self::default() }
+    }
+
+    pub(super) fn forget(&mut self, kind: &'static str) {
+        self.forgotten.insert(kind);
+    }
+
+    /// Records the size in print, from the stored height and width and the dots per inch along them.
+    pub(super) fn set_dpi(&mut self, dpi: Option<[f64; 2]>, sides: [u64; 2], orientation: Orientation) {
+        let dpi = dpi.filter(|dpi| dpi.iter().all(|dots| *dots > 0.0 && dots.is_finite()));
+        self.inches = dpi.map(|dpi| orientation.sides([0, 1].map(|axis| sides[axis] as f64 / dpi[axis])));
+    }
+
+    /// The dots per inch, down and across, of a picture of `extent`.
+    pub(super) fn dpi(&self, extent: [i64; 2]) -> Option<[f64; 2]> {
+        self.inches.map(|inches| [0, 1].map(|axis| extent[axis] as f64 / inches[axis]))
     }
 }

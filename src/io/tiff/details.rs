@@ -1,7 +1,12 @@
 //! What is remembered of a TIFF file, to write another like it.
 
-use super::directory::Directory;
-use crate::io::Samples;
+use super::directory::{Directory, Field};
+use super::geo;
+use crate::io::{Picture, Samples};
+
+pub const DESCRIPTION: u16 = 270;
+pub const XMP: u16 = 700;
+const IPTC: u16 = 33723;
 
 /// The kind of number that a TIFF file stores.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -24,4 +29,46 @@ pub struct Details {
     pub extent: [i64; 2],
     /// Whether the first three channels are red, green and blue.
     pub is_rgb: bool,
+}
+
+impl Details {
+    /// The tags as they hold for `picture`, and the names of what had to go.
+    pub fn updated(&self, picture: &Picture) -> (Directory, Vec<&'static str>) {
+        let (mut tags, mut gone, [height, width]) = (self.tags.clone(), Vec::new(), picture.extent());
+        let (is_resized, is_retyped) =
+            (self.extent != picture.extent(), self.samples != Some(picture.samples));
+        if is_resized {
+            geo::rescale(
+                &mut tags,
+                [width as f64 / self.extent[1] as f64, height as f64 / self.extent[0] as f64],
+            );
+        }
+        geo::drop_items(&mut tags, &geo::STATISTICS);
+        gone.extend(
+            (is_retyped && geo::drop_items(&mut tags, &geo::SCALING)).then_some("scale, offset and unit"),
+        );
+        // Some programs keep the array's shape and type in the description, and would believe it.
+        let text = tags.fields.get(&DESCRIPTION).map(Field::text).unwrap_or_default();
+        let is_stack = text.lines().any(|line| line.starts_with("images=") && line.trim_end() != "images=1");
+        let stale = [
+            (text.contains("<OME") || text.contains(":OME"), "OME description"),
+            (text.starts_with("ImageJ=") && (is_resized || is_retyped || is_stack), "ImageJ description"),
+        ];
+        gone.extend(stale.iter().filter(|kind| kind.0).map(|kind| kind.1));
+        if stale.iter().any(|kind| kind.0) || text.starts_with("{\"shape\"") {
+            tags.fields.remove(&DESCRIPTION);
+        }
+        (tags, gone)
+    }
+
+    /// The names of what is left out when `picture` is written, as TIFF or not.
+    pub fn outdated(&self, picture: &Picture, as_tiff: bool) -> Vec<&'static str> {
+        let (mut tags, mut gone) = self.updated(picture);
+        if !as_tiff {
+            let kinds = [(DESCRIPTION, "description"), (IPTC, "IPTC")];
+            gone.extend(kinds.iter().filter(|kind| tags.fields.contains_key(&kind.0)).map(|kind| kind.1));
+            gone.extend(geo::drop_items(&mut tags, &geo::SCALING).then_some("scale, offset and unit"));
+        }
+        gone
+    }
 }

@@ -45,6 +45,10 @@ impl Field {
         Self { kind, bytes: bytemuck::cast_slice(values).to_vec(), position: 0 }
     }
 
+    pub fn from_bytes(bytes: &[u8]) -> Self {
+        Self::new(BYTE, bytes)
+    }
+
     pub fn shorts(values: &[u16]) -> Self {
         Self::new(SHORT, values)
     }
@@ -75,7 +79,7 @@ impl Field {
         String::from_utf8_lossy(&self.bytes).trim_end_matches('\0').to_owned()
     }
 
-    /// The values, if they are unsigned or floating-point.
+    /// The values, if they are floating-point or not negative.
     pub fn numbers(&self) -> Vec<f64> {
         fn all<const N: usize>(bytes: &[u8], convert: fn([u8; N]) -> f64) -> Vec<f64> {
             bytes.as_chunks().0.iter().copied().map(convert).collect()
@@ -83,8 +87,8 @@ impl Field {
         let longs = || all(&self.bytes, |bytes| u32::from_ne_bytes(bytes).into());
         match self.kind {
             BYTE => all(&self.bytes, |[byte]| byte.into()),
-            SHORT => all(&self.bytes, |bytes| u16::from_ne_bytes(bytes).into()),
-            LONG | 13 => longs(),
+            SHORT | 8 => all(&self.bytes, |bytes| u16::from_ne_bytes(bytes).into()),
+            LONG | 9 | 13 => longs(),
             RATIONAL => longs().chunks(2).map(|pair| pair[0] / pair[1]).collect(),
             DOUBLE => all(&self.bytes, f64::from_ne_bytes),
             LONG8 | 18 => all(&self.bytes, |bytes| u64::from_ne_bytes(bytes) as f64),
@@ -94,8 +98,15 @@ impl Field {
 
     /// Replaces the first value in `file`, which this field was read from.
     pub fn overwrite(&self, file: &mut [u8], value: u64) {
-        let (width, big_endian) = (widths(self.kind).map_or(0, |widths| widths.1), file.starts_with(b"MM"));
-        let place = file.get_mut(self.position as usize..).and_then(|rest| rest.get_mut(..width));
+        self.overwrite_at(file, 0, value);
+    }
+
+    /// Replaces one of the values. One that its type cannot hold becomes the largest that it can.
+    pub fn overwrite_at(&self, file: &mut [u8], index: usize, value: u64) {
+        let (width, big_endian) = (widths(self.kind).map_or(1, |widths| widths.1), file.starts_with(b"MM"));
+        let value = value.min(u64::MAX >> (64 - 8 * width));
+        let place =
+            file.get_mut(self.position as usize + index * width..).and_then(|rest| rest.get_mut(..width));
         if let Some(place) = place.filter(|_| !self.bytes.is_empty()) {
             place.copy_from_slice(&value.to_le_bytes()[..width]);
             if big_endian {

@@ -10,15 +10,32 @@ pub const ORIENTATION: u16 = 274;
 const SIDES: [[u16; 2]; 2] = [[257, 256], [40963, 40962]];
 /// The camera's make and model, the software, the date, the artist and the copyright.
 const OF_THE_PHOTOGRAPH: [u16; 8] = [271, 272, 305, 306, 315, 33432, CHILDREN[0], CHILDREN[1]];
+/// The positions and the lengths of a thumbnail's bytes, as JPEG and as strips.
+const THUMBNAIL: [[u16; 2]; 2] = [[513, 514], [273, 279]];
 /// Points to a directory that is not carried along.
 const INTEROPERABILITY: u16 = 40965;
 
+fn without_prefix(block: &[u8]) -> &[u8] {
+    block.strip_prefix(b"Exif\0\0").unwrap_or(block)
+}
+
+pub fn orientation(block: &[u8]) -> Option<u64> {
+    Reader::open(Cursor::new(without_prefix(block))).ok()?.1.number(ORIENTATION)
+}
+
 /// `block` for an upright picture of `extent`. It is edited in place, since makers' notes hold
-/// positions. The thumbnail is unlinked, since it shows the old pixels.
+/// positions. Thumbnails are wiped, since they show the old pixels.
 pub fn updated(block: &[u8], extent: [i64; 2]) -> Vec<u8> {
-    let block = block.strip_prefix(b"Exif\0\0").unwrap_or(block);
+    let block = without_prefix(block);
     let mut edited = block.to_vec();
-    let Ok((_, first)) = Reader::open(Cursor::new(block)) else { return edited };
+    wipe_jpegs(&mut edited);
+    let Ok((mut reader, first)) = Reader::open(Cursor::new(block)) else { return edited };
+    let thumbnail = reader.after(&first).unwrap_or_default();
+    for [starts, lengths] in THUMBNAIL.map(|tags| tags.map(|tag| thumbnail.numbers(tag))) {
+        for (start, len) in starts.into_iter().zip(lengths) {
+            edited.iter_mut().skip(start as usize).take(len as usize).for_each(|byte| *byte = 0);
+        }
+    }
     first.fields.get(&ORIENTATION).inspect(|field| field.overwrite(&mut edited, 1));
     first.next.iter().for_each(|link| link.overwrite(&mut edited, 0));
     for (directory, tags) in [&first].into_iter().chain(first.children.get(&CHILDREN[0])).zip(SIDES) {
@@ -27,6 +44,20 @@ pub fn updated(block: &[u8], extent: [i64; 2]) -> Vec<u8> {
         }
     }
     edited
+}
+
+/// Makers' notes hold previews too, and editors leave behind thumbnails that nothing points to.
+fn wipe_jpegs(mut bytes: &mut [u8]) {
+    let is_start =
+        |bytes: &[u8]| matches!(bytes, [0xff, 0xd8, 0xff, 0xc0 | 0xc4 | 0xdb | 0xe0..=0xef | 0xfe]);
+    while let Some(start) = bytes.windows(4).position(is_start) {
+        let end = bytes[start..]
+            .windows(2)
+            .position(|pair| pair == [0xff, 0xd9])
+            .map_or(bytes.len(), |at| start + at + 2);
+        bytes[start..end].fill(0);
+        bytes = &mut bytes[end..];
+    }
 }
 
 /// The tags of `block`, for a TIFF file.

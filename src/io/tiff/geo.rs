@@ -8,6 +8,8 @@ const TRANSFORMATION: u16 = 34264;
 const KEYS: u16 = 34735;
 /// Pixels for each unit of length, across and down.
 const RESOLUTION: [u16; 2] = [282, 283];
+/// That unit: 2 for the inch, and 3 for the centimetre.
+const UNIT: u16 = 296;
 /// GDAL's XML, with each band's units, scale and offset.
 pub const BANDS: u16 = 42112;
 pub const NODATA: u16 = 42113;
@@ -16,10 +18,26 @@ const CAMERA: u16 = 50844;
 
 /// Every tag that says where the pixels are.
 pub const PLACEMENT: [u16; 10] =
-    [PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, KEYS, 34736, 34737, CAMERA, RESOLUTION[0], RESOLUTION[1], 296];
+    [PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, KEYS, 34736, 34737, CAMERA, RESOLUTION[0], RESOLUTION[1], UNIT];
 
 pub fn is_placed(tags: &Directory) -> bool {
     [TIE_POINTS, TRANSFORMATION, CAMERA].iter().any(|tag| tags.fields.contains_key(tag))
+}
+
+/// The dots per inch, down and across.
+pub fn dpi(tags: &Directory) -> Option<[f64; 2]> {
+    let units = match tags.number(UNIT) {
+        None | Some(2) => 1.0,
+        Some(3) => 2.54,
+        _ => return None,
+    };
+    let [across, down] = RESOLUTION.map(|tag| tags.numbers(tag).first().map(|dots| dots * units));
+    Some([down?, across?])
+}
+
+pub fn set_dpi(tags: &mut Directory, [down, across]: [f64; 2]) {
+    let fields = [Field::fraction(across), Field::fraction(down), Field::shorts(&[2])];
+    tags.fields.extend([RESOLUTION[0], RESOLUTION[1], UNIT].into_iter().zip(fields));
 }
 
 /// Makes `tags` cover the same ground with `ratios` times as many pixels across and down.
@@ -59,12 +77,21 @@ pub fn rescale(tags: &mut Directory, ratios: [f64; 2]) {
     }
 }
 
-/// GDAL trusts the minimum, mean and so on that it finds, and those of the input no longer hold.
-pub fn drop_statistics(tags: &mut Directory) {
-    let Some(mut xml) = tags.fields.get(&BANDS).map(Field::text) else { return };
-    while let Some(start) = xml.find("<Item name=\"STATISTICS_") {
-        let Some(len) = xml[start..].find("</Item>") else { break };
-        xml.replace_range(xml[..start].trim_end().len()..start + len + "</Item>".len(), "");
+/// The starts of the names of GDAL's statistics, which it trusts.
+pub const STATISTICS: [&str; 1] = ["STATISTICS_"];
+/// Those of what turns a stored number into a quantity.
+pub const SCALING: [&str; 3] = ["SCALE\"", "OFFSET\"", "UNITTYPE\""];
+
+/// Removes GDAL's items whose names start with one of `starts`, and tells whether there were any.
+pub fn drop_items(tags: &mut Directory, starts: &[&str]) -> bool {
+    let Some(mut xml) = tags.fields.get(&BANDS).map(Field::text) else { return false };
+    let before = xml.len();
+    for name in starts {
+        while let Some(start) = xml.find(&format!("<Item name=\"{name}")) {
+            let Some(len) = xml[start..].find("</Item>") else { break };
+            xml.replace_range(xml[..start].trim_end().len()..start + len + "</Item>".len(), "");
+        }
     }
     tags.fields.insert(BANDS, Field::from_text(&xml));
+    xml.len() < before
 }

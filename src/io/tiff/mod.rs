@@ -1,5 +1,6 @@
 //! TIFF, whose directories of tags also carry EXIF and georeferencing.
 
+mod blocks;
 mod details;
 mod directory;
 pub mod exif;

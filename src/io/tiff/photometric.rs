@@ -1,5 +1,6 @@
 //! From a TIFF file's samples to grey or RGB.
 
+use super::blocks::JPEG;
 use super::directory::{Directory, Field};
 use crate::io::Samples;
 use crate::io::faults::{Fallible, damaged, unsupported};
@@ -12,7 +13,6 @@ const LUMA_WEIGHTS: u16 = 529;
 const SUBSAMPLING: u16 = 530;
 const BLACK_AND_WHITE: u16 = 532;
 const COMPRESSION: u16 = 259;
-const JPEG: u64 = 7;
 
 /// What the first samples of a pixel mean.
 #[derive(Clone, Copy, PartialEq)]

@@ -3,10 +3,12 @@
 //! The `tiff` crate refuses palettes and drops extra bands of a colour image, but it unpacks any
 //! number of grey bands. So it is told that every file is grey, and the meaning is applied here.
 
-use super::directory::{Directory, Reader};
+use super::details::{DESCRIPTION, XMP};
+use super::directory::{Directory, Field, Reader};
 use super::photometric::{self, Photometric};
-use super::{Details, Number, exif, geo};
+use super::{Details, Number, blocks, exif, geo};
 use crate::io::faults::{Fallible, Limit, damaged, unsupported};
+use crate::io::orientation::Orientation;
 use crate::io::palette::Indexed;
 use crate::io::samples::unsigned;
 use crate::io::{Picture, Samples};
@@ -18,8 +20,8 @@ use tiff::TiffError;
 use tiff::decoder::{Decoder, DecodingResult, Limits};
 use tiff::tags::Tag;
 
-/// The document's name, its description, the software, the date, XMP, IPTC, and the bands' units.
-const DESCRIPTIVE: [u16; 7] = [269, 270, 305, 306, 700, 33723, geo::BANDS];
+/// The document's name, its description, the software, the date, IPTC, and the bands' units.
+const DESCRIPTIVE: [u16; 6] = [269, DESCRIPTION, 305, 306, 33723, geo::BANDS];
 /// The bits of `NewSubfileType` that mark a preview and a mask.
 const PREVIEW: u64 = 1;
 const MASK: u64 = 4;
@@ -53,12 +55,26 @@ pub fn read(path: &Path, limit: Limit) -> Fallible<Picture> {
             Samples::holding(known.f_to_kind(Kind::Double)?.f_abs()?.f_max()?.f_double_value(&[])?)
         }
     };
+    let xmp = tags.fields.get(&XMP).map(|field| field.bytes.clone());
     // Map coordinates refer to the raster as it is stored.
-    let orientation = tags.number(exif::ORIENTATION).filter(|_| !geo::is_placed(&tags));
-    let stored = upright(stored, orientation)?;
+    let orientation = if geo::is_placed(&tags) {
+        Orientation::default()
+    } else {
+        Orientation::of(tags.number(exif::ORIENTATION), xmp.as_deref())
+    };
+    let stored = orientation.upright(stored)?;
     let mut picture = interpret(&stored, samples, photometric, &tags)?;
-    if photometric == Photometric::Palette && bands == 1 {
-        picture.indexed = Some(Indexed { indices: stored, palette: photometric::palette(&tags)?, nodata });
+    if photometric == Photometric::Palette {
+        // Another index may have the same colour, so only an alpha can mark these pixels.
+        if let Some(index) = nodata {
+            let known = stored.f_narrow(1, 0, 1)?.f_ne(index)?.f_to_kind(Kind::Float)?;
+            picture.alpha =
+                Some(picture.alpha.map_or(Ok(known.shallow_clone()), |alpha| alpha.f_mul(&known))?);
+        }
+        if bands == 1 {
+            picture.indexed =
+                Some(Indexed { indices: stored, palette: photometric::palette(&tags)?, nodata });
+        }
     }
 
     let is_plain = matches!(photometric, Photometric::Grey | Photometric::Rgb) && bits >= 8;
@@ -67,7 +83,14 @@ pub fn read(path: &Path, limit: Limit) -> Fallible<Picture> {
     }
     picture.profile = tags.fields.get(&Tag::IccProfile.to_u16()).map(|field| field.bytes.clone());
     picture.metadata.exif = exif::from_tags(&tags)?;
-    picture.metadata.nodata = nodata.filter(|_| is_plain).map(|value| value / samples.full_scale());
+    picture.metadata.nodata =
+        nodata.map(|value| value / samples.full_scale()).and_then(|value| match photometric {
+            Photometric::Grey | Photometric::Rgb => Some(value),
+            Photometric::WhiteIsZero => Some(f64::from(1.0 - value as f32)),
+            _ => None,
+        });
+    picture.metadata.xmp = xmp;
+    picture.metadata.set_dpi(geo::dpi(&tags), [height, width], orientation);
     picture.metadata.left_out = left_out;
     picture.metadata.tiff = Some(Details {
         number: kind,
@@ -98,6 +121,13 @@ fn other_images(reader: &mut Reader<BufReader<File>>, first: &Directory) -> Fall
             _ => {}
         }
     }
+    // These programs keep a large stack's later images behind the first, with no directories for them.
+    let description = first.fields.get(&DESCRIPTION).map(Field::text).unwrap_or_default();
+    let count = description.lines().find_map(|line| line.strip_prefix("images=")?.trim().parse::<u64>().ok());
+    if (description.starts_with("ImageJ=") && count > Some(1)) || description.contains("\"truncated\": true")
+    {
+        left_out.push("its stack after the first image".to_owned());
+    }
     left_out.dedup();
     Ok(left_out)
 }
@@ -112,13 +142,13 @@ fn unpack(
         TiffError::UnsupportedError(cause) => unsupported(cause),
         other => damaged(other),
     };
-    let lengths = [Tag::StripByteCounts, Tag::TileByteCounts].map(|tag| tags.numbers(tag.to_u16()));
-    if lengths.iter().any(|lengths| lengths.contains(&0.0)) {
-        return Err(unsupported("a sparse TIFF, which leaves out empty blocks"));
+    blocks::check(tags)?;
+    let (mut bytes, by_planes) = (std::fs::read(path)?, number(tags, Tag::PlanarConfiguration) == Some(2));
+    if number(tags, Tag::Compression) == Some(blocks::JPEG) && bands == 2 && !by_planes {
+        return Ok((blocks::two_band_jpeg(&bytes, tags, [height, width])?, Number::Unsigned, 8));
     }
-    let mut bytes = std::fs::read(path)?;
+    blocks::mend(&mut bytes, tags)?;
     tags.fields.get(&photometric::TAG).inspect(|tag| tag.overwrite(&mut bytes, Photometric::Grey as u64));
-    let by_planes = number(tags, Tag::PlanarConfiguration) == Some(2);
     // The crate overruns every plane but the first if the last row of tiles is only partly used. So
     // it is asked for those tiles whole.
     let tile = number(tags, Tag::TileLength).filter(|&len| by_planes && (1..=1 << 16).contains(&len));
@@ -149,10 +179,7 @@ fn unpack(
     };
 
     let bits = number(tags, Tag::BitsPerSample).unwrap_or(1) as i64;
-    if bits < 8 {
-        if 8 % bits != 0 {
-            return Err(unsupported(format!("{bits} bits a sample")));
-        }
+    if (1..8).contains(&bits) {
         // Each row starts a new byte, and the first sample has the highest bits.
         let (rows, len) = if by_planes { (bands * height, width) } else { (height, width * bands) };
         let shifts: Vec<_> = (0..8 / bits).rev().map(|place| (place * bits) as u8).collect();
@@ -165,13 +192,6 @@ fn unpack(
         flat.f_reshape([1, height, width, bands])?.f_permute([0, 3, 1, 2])?
     };
     Ok((stored.f_narrow(2, 0, shown)?, kind, bits as u16))
-}
-
-fn upright(stored: Tensor, orientation: Option<u64>) -> Fallible<Tensor> {
-    let Some(orientation @ 2..=8) = orientation else { return Ok(stored) };
-    let turned = if orientation > 4 { stored.f_transpose(2, 3)? } else { stored };
-    let flips: [&[i64]; 4] = [&[], &[3], &[2, 3], &[2]];
-    Ok(turned.f_flip(flips[(orientation as usize - 1) % 4])?)
 }
 
 /// Splits the bands into colour, alpha and further data.

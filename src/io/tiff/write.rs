@@ -1,11 +1,12 @@
 //! Writing TIFF, with any number of bands of any kind of number.
 
+use super::details::XMP;
 use super::directory::{Directory, Field, align};
 use super::photometric::{Photometric, colour_map};
 use super::{Number, exif, geo};
 use crate::io::faults::Fallible;
 use crate::io::interleave::{Layout, interleave};
-use crate::io::{Picture, Samples};
+use crate::io::{Picture, Samples, xmp};
 use std::io::{Seek, Write};
 use tch::{Kind, Tensor};
 use tiff::encoder::{TiffEncoder, TiffKind};
@@ -86,20 +87,14 @@ fn storage(picture: &Picture) -> (Number, u16, Layout) {
 
 /// The tags that came with the picture, brought up to date.
 fn carried(picture: &Picture) -> Directory {
-    let (metadata, [height, width]) = (&picture.metadata, picture.extent());
+    let metadata = &picture.metadata;
     let block = metadata.exif.as_ref().map(|block| exif::updated(block, picture.extent()));
     let mut tags = block.map(|block| exif::to_tags(&block)).unwrap_or_default();
-    let Some(details) = &metadata.tiff else { return tags };
-    tags.fields.extend(details.tags.fields.clone());
-    geo::drop_statistics(&mut tags);
-    if details.extent != picture.extent() {
-        let [old_height, old_width] = details.extent.map(|len| len as f64);
-        geo::rescale(&mut tags, [width as f64 / old_width, height as f64 / old_height]);
-    }
-    // Some programs keep the array's shape in the description, and would believe it.
-    let description = Tag::ImageDescription.to_u16();
-    if tags.fields.get(&description).is_some_and(|field| field.text().starts_with("{\"shape\"")) {
-        tags.fields.remove(&description);
+    tags.fields.extend(metadata.xmp.as_deref().map(|packet| (XMP, Field::from_bytes(&xmp::updated(packet)))));
+    match (&metadata.tiff, metadata.dpi(picture.extent())) {
+        (Some(details), _) => tags.fields.extend(details.updated(picture).0.fields),
+        (None, Some(dpi)) => geo::set_dpi(&mut tags, dpi),
+        (None, None) => {}
     }
     tags
 }
