@@ -61,3 +61,11 @@ pub fn interpolate_gaps(depth: &Tensor, weights: &Tensor) -> Result<Tensor> {
     }
     Ok(mean.f_lerp_tensor(depth, weights)?)
 }
+
+/// `image`, with any channels, [interpolated](interpolate_gaps) where the mask `known` is not set.
+pub fn fill_gaps(image: &Tensor, known: &Tensor) -> Result<Tensor> {
+    let planes = |image: &Tensor| image.f_flatten(0, 1)?.f_unsqueeze(1);
+    let weights = known.f_expand_as(image)?.cast(image.kind())?;
+    let clean = image.f_masked_fill(&known.f_logical_not()?, 0)?;
+    Ok(interpolate_gaps(&planes(&clean)?, &planes(&weights)?)?.f_reshape_as(image)?)
+}

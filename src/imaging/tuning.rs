@@ -1,10 +1,9 @@
 //! Overrides for an application's filter.
 
-use crate::helpers::cast::Cast;
-use crate::helpers::finite;
-use crate::helpers::shape::{convert_pair, extent};
+use super::tuned::Tuned;
+use crate::helpers::shape::extent;
 use crate::layers::{check, valid_eps};
-use crate::{Error, Extras, GuidedFilter, Mode, Result};
+use crate::{Error, GuidedFilter, Mode, Result};
 use tch::Tensor;
 
 /// Overrides for the filter inside an application. What is not set takes that application's default.
@@ -15,6 +14,8 @@ pub struct Tuning {
     subsample: Option<usize>,
     mode: Option<Mode>,
     holes: bool,
+    alpha: bool,
+    relative: bool,
 }
 
 impl Tuning {
@@ -55,6 +56,21 @@ impl Tuning {
         Self { holes, ..self }
     }
 
+    /// Sets whether the image's last channel is its alpha, for [`smooth`](super::smooth), `enhance`,
+    /// `denoise`, `dehaze` and `tonemap`. That is then each pixel's weight, in the filter and in every
+    /// statistic, so what it hides has no effect. The result has the other channels. Default: `false`.
+    #[must_use]
+    pub fn with_alpha(self, alpha: bool) -> Self {
+        Self { alpha, ..self }
+    }
+
+    /// Sets whether eps is multiplied by the square of the guide's local brightness. The result then does
+    /// not depend on the exposure, and shadows are smoothed like highlights. Default: `false`.
+    #[must_use]
+    pub fn with_relative_eps(self, relative: bool) -> Self {
+        Self { relative, ..self }
+    }
+
     /// eps, for an application whose filter is otherwise fixed.
     pub(super) fn only_eps(self, eps: f64) -> Result<f64> {
         if self.radius.is_some()
@@ -67,39 +83,35 @@ impl Tuning {
         valid_eps(self.eps.unwrap_or(eps))
     }
 
-    /// The filter for `image`, by default with a radius of its short side over `divisor`.
-    pub(super) fn filter(self, image: &Tensor, divisor: f64, eps: f64) -> Result<Tuned> {
+    /// The colours of `image`, and the filter for them, by default with a radius of the short side over `divisor`.
+    pub(super) fn filter(self, image: &Tensor, divisor: f64, eps: f64) -> Result<(Tensor, Tuned)> {
         check::image("image", image)?;
-        let [height, width] = extent(image);
-        self.filter_with((height.min(width) as f64 / divisor).round().max(2.0) as usize, eps)
+        let ([height, width], channels) = (extent(image), image.size()[1]);
+        let radius = (height.min(width) as f64 / divisor).round().max(2.0) as usize;
+        let filter = Self { alpha: false, ..self }.filter_with(radius, eps)?;
+        if !self.alpha {
+            return Ok((image.shallow_clone(), filter));
+        }
+        if channels < 2 {
+            return Err(Error::shape("image", image, "a channel besides its alpha"));
+        }
+        Ok((image.f_narrow(1, 0, channels - 1)?, filter.weighted(image.f_narrow(1, channels - 1, 1)?)))
     }
 
     pub(super) fn filter_with(self, radius: usize, eps: f64) -> Result<Tuned> {
-        let filter = GuidedFilter::new(self.radius.unwrap_or(radius), self.eps.unwrap_or(eps))?;
-        let filter =
-            filter.with_mode(self.mode.unwrap_or(Mode::Joint)).with_subsample(self.subsample.unwrap_or(1));
-        Ok(Tuned { filter, holes: self.holes })
-    }
-}
-
-/// An application's filter.
-pub(super) struct Tuned {
-    filter: GuidedFilter,
-    holes: bool,
-}
-
-impl Tuned {
-    pub fn forward(&self, guide: &Tensor, input: &Tensor) -> Result<Tensor> {
-        if !self.holes {
-            return self.filter.forward(guide, input);
+        if self.alpha {
+            return Err(Error::argument("an alpha channel", "declared", "left out for this application"));
         }
-        check::pair(["guide", "input"], guide, input, Mode::Joint)?;
-        let whole = |image: &Tensor| image.f_isfinite()?.f_all_dim(1, true);
-        let known = whole(guide)?.f_logical_and(&whole(input)?)?;
-        let (weights, (clean_guide, clean_input)) =
-            (known.cast(input.kind())?, convert_pair(guide, input, finite::zeroed)?);
-        let output =
-            self.filter.forward_with(&clean_guide, &clean_input, Extras::new().with_weights(&weights))?;
-        Ok(output.f_where_self(&known, input)?)
+        let (radius, eps) = (self.radius.unwrap_or(radius), self.eps.unwrap_or(eps));
+        let filter = GuidedFilter::new(radius, eps)?
+            .with_mode(self.mode.unwrap_or(Mode::Joint))
+            .with_subsample(self.subsample.unwrap_or(1));
+        Ok(Tuned {
+            filter,
+            radius,
+            holes: self.holes,
+            alpha: None,
+            relative_eps: self.relative.then_some(eps),
+        })
     }
 }

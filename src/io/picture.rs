@@ -4,6 +4,8 @@ use super::palette::Indexed;
 use super::tiff::Number;
 use super::{Metadata, Samples};
 use crate::Result;
+use crate::helpers::finite;
+use crate::imaging::confidence::fill_gaps;
 use crate::imaging::linear_to_srgb;
 use tch::Tensor;
 
@@ -116,6 +118,31 @@ impl Picture {
     pub fn varying_alpha(&self) -> Result<Option<&Tensor>> {
         let Some(alpha) = &self.alpha else { return Ok(None) };
         Ok((!alpha.f_min()?.f_equal(&alpha.f_max()?)?).then_some(alpha))
+    }
+
+    /// The alpha, if it says how much of each pixel is seen: it varies, lies in [0, 1], and hides no light.
+    ///
+    /// # Errors
+    /// If libtorch fails.
+    pub fn opacity(&self) -> Result<Option<Tensor>> {
+        /// Resampling leaves an alpha this far outside its range.
+        const RINGING: f64 = 0.1;
+        let Some(alpha) = self.varying_alpha()?.filter(|_| !self.metadata.glows) else { return Ok(None) };
+        let fits = alpha.f_sub_scalar(0.5)?.f_abs()?.f_le(0.5 + RINGING)?.f_all()?.f_int64_value(&[])? == 1;
+        Ok(fits.then(|| alpha.f_clamp(0, 1)).transpose()?)
+    }
+
+    /// This picture with the colours under alpha 0 replaced by a blend of the visible ones around them. Use
+    /// it for a step that takes no weights.
+    ///
+    /// # Errors
+    /// If libtorch fails.
+    pub fn without_hidden(&self) -> Result<Self> {
+        let Some(alpha) = self.opacity()? else { return Ok(self.shallow_clone()) };
+        let (seen, (pixels, bad)) = (alpha.f_gt(0)?, finite::clean(&self.pixels)?);
+        let bad = self.nodata_mask()?.map_or(Ok(bad.shallow_clone()), |nodata| nodata.f_logical_or(&bad))?;
+        let known = bad.f_logical_not()?.f_logical_and(&seen)?;
+        Ok(self.with_pixels(self.pixels.f_where_self(&seen, &fill_gaps(&pixels, &known)?)?))
     }
 
     /// The profile, if it is for this many colours. One for another space, such as CMYK, no longer applies.

@@ -27,7 +27,7 @@ pub trait Stages: Sync {
     /// By default the input's pixels, and those of a guide of the same size.
     fn prepare(&self, _: &Job, sources: &[Source]) -> Result<Inputs> {
         sources[1..].iter().try_for_each(|guide| require_same_size(&sources[0].picture.pixels, guide))?;
-        Inputs::with_holes(sources[0].holed()?, sources)
+        Inputs::weighted(sources[0].holed()?, sources)
     }
 
     /// One picture for each output. By default the first result keeps all that the input came with.

@@ -58,7 +58,8 @@ impl Dehaze {
             });
             let (haze, light) = (Haze::new().with_strength(self.strength), light.transpose()?);
             let haze = light.as_ref().map_or(haze, |light| haze.with_light(light));
-            let parts = dehaze_with(&x.image, haze, self.shared.filter.tuning())?;
+            let (image, tuning) = x.tuned(self.shared.filter.tuning())?;
+            let parts = dehaze_with(&image, haze, tuning)?;
             Ok(vec![parts.image, parts.transmission, parts.light])
         };
         batch::run(request, self.shared.hardware.start()?, &self, || Ok(dehaze))
@@ -71,7 +72,7 @@ impl Stages for Dehaze {
         if too_bright && sources[0].picture.samples != Samples::Float {
             bail!("--light is brighter than white, which is 1; divide 8-bit values by 255");
         }
-        Ok(Inputs::new(sources[0].filled()?, None))
+        Inputs::weighted(sources[0].holed()?, sources)
     }
 
     fn finish(&self, job: &Job, results: Vec<Tensor>, sources: &[Source]) -> Result<Vec<Picture>> {

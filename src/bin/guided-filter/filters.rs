@@ -20,11 +20,14 @@ impl Shared {
         &self,
         inputs: &[PathBuf],
         guide: Option<&Path>,
-        compute: impl Fn(&Inputs, Tuning) -> Result<Tensor>,
+        compute: impl Fn(&Tensor, &Inputs, Tuning) -> Result<Tensor>,
     ) -> Result<()> {
         let request = Request { companions: guide.as_slice(), ..Request::new(&self.files, inputs) };
         batch::run(request, self.hardware.start()?, &Plain, || {
-            Ok(|x: &Inputs| Ok(vec![compute(x, self.filter.tuning().with_holes(x.has_holes))?]))
+            Ok(|x: &Inputs| {
+                let (image, tuning) = x.tuned(self.filter.tuning())?;
+                Ok(vec![compute(&image, x, tuning)?])
+            })
         })
     }
 }
@@ -37,14 +40,17 @@ pub struct Smooth {
     /// The image whose edges are kept, or a folder of them paired by name [default: each input itself]
     #[arg(long)]
     guide: Option<PathBuf>,
+    /// Take eps relative to the local brightness, so that the exposure does not matter
+    #[arg(long)]
+    relative: bool,
     #[command(flatten)]
     shared: Shared,
 }
 
 impl Smooth {
     pub fn run(self) -> Result<()> {
-        self.shared.run(&self.inputs, self.guide.as_deref(), |x, tuning| {
-            Ok(imaging::smooth(&x.image, x.guide.as_ref(), tuning)?)
+        self.shared.run(&self.inputs, self.guide.as_deref(), |image, x, tuning| {
+            Ok(imaging::smooth(image, x.guide.as_ref(), tuning.with_relative_eps(self.relative))?)
         })
     }
 }
@@ -63,7 +69,8 @@ pub struct Enhance {
 
 impl Enhance {
     pub fn run(self) -> Result<()> {
-        self.shared.run(&self.inputs, None, |x, tuning| Ok(imaging::enhance(&x.image, self.amount, tuning)?))
+        self.shared
+            .run(&self.inputs, None, |image, _, tuning| Ok(imaging::enhance(image, self.amount, tuning)?))
     }
 }
 
@@ -80,8 +87,8 @@ pub struct Denoise {
 
 impl Denoise {
     pub fn run(self) -> Result<()> {
-        self.shared.run(&[self.noisy], Some(&self.guide), |x, tuning| {
-            Ok(imaging::denoise(&x.image, x.guide()?, tuning)?)
+        self.shared.run(&[self.noisy], Some(&self.guide), |image, x, tuning| {
+            Ok(imaging::denoise(image, x.guide()?, tuning)?)
         })
     }
 }
@@ -101,16 +108,20 @@ pub struct Tonemap {
 impl Tonemap {
     pub fn run(self) -> Result<()> {
         let request = Request { extension: Some("png"), ..Request::new(&self.shared.files, &self.inputs) };
-        let tonemap =
-            |x: &Inputs| Ok(vec![imaging::tonemap(&x.image, self.contrast, self.shared.filter.tuning())?]);
+        let tonemap = |x: &Inputs| {
+            let (image, tuning) = x.tuned(self.shared.filter.tuning())?;
+            Ok(vec![imaging::tonemap(&image, self.contrast, tuning)?])
+        };
         batch::run(request, self.shared.hardware.start()?, &self, || Ok(tonemap))
     }
 }
 
 impl Stages for Tonemap {
     fn prepare(&self, _: &Job, sources: &[Source]) -> Result<Inputs> {
-        let (pixels, is_linear) = (sources[0].filled()?, sources[0].picture.samples == Samples::Float);
-        Ok(Inputs::new(if is_linear { pixels } else { imaging::srgb_to_linear(&pixels)? }, None))
+        let (pixels, is_linear) = (sources[0].holed()?, sources[0].picture.samples == Samples::Float);
+        // NaN is black here, which takes no part already.
+        let pixels = if is_linear { pixels } else { imaging::srgb_to_linear(&pixels)? };
+        Ok(Inputs { has_holes: false, ..Inputs::weighted(pixels, sources)? })
     }
 
     fn finish(&self, job: &Job, mut results: Vec<Tensor>, sources: &[Source]) -> Result<Vec<Picture>> {

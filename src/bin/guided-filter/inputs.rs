@@ -3,6 +3,7 @@
 use crate::sources::Source;
 use anyhow::{Context, Result};
 use tch::{Device, Tensor};
+use tch_guided_filter::imaging::Tuning;
 
 /// Those of one job, or of a batch. Each is `[N or 1, C, H, W]`.
 pub struct Inputs {
@@ -10,7 +11,7 @@ pub struct Inputs {
     pub guide: Option<Tensor>,
     /// How much each pixel of the image, or of the hints, counts.
     pub weights: Option<Tensor>,
-    /// The image's alpha, for a command that changes it.
+    /// The image's alpha, for a command that enlarges it or weighs by it.
     pub alpha: Option<Tensor>,
     /// Whether the image is depth in its file's units.
     pub is_depth: bool,
@@ -23,10 +24,21 @@ impl Inputs {
         Self { image, guide, weights: None, alpha: None, is_depth: false, has_holes: false }
     }
 
-    /// Those of a command whose filter gives nodata weight 0.
-    pub fn with_holes(image: Tensor, sources: &[Source]) -> Result<Self> {
+    /// Those of a command that takes nodata and alpha for weights. `image` is made from the first source.
+    pub fn weighted(image: Tensor, sources: &[Source]) -> Result<Self> {
         let has_holes = sources.iter().any(|source| source.missing.is_some());
-        Ok(Self { has_holes, ..Self::new(image, sources.get(1).map(Source::holed).transpose()?) })
+        let guide = |source: &Source| source.hollow(&source.picture.without_hidden()?.pixels);
+        let alpha = sources[0].picture.opacity()?;
+        Ok(Self { has_holes, alpha, ..Self::new(image, sources.get(1).map(guide).transpose()?) })
+    }
+
+    /// The image and the tuning for such a command.
+    pub fn tuned(&self, tuning: Tuning) -> Result<(Tensor, Tuning)> {
+        let image = self
+            .alpha
+            .as_ref()
+            .map_or(Ok(self.image.shallow_clone()), |alpha| Tensor::f_cat(&[&self.image, alpha], 1));
+        Ok((image?, tuning.with_holes(self.has_holes).with_alpha(self.alpha.is_some())))
     }
 
     pub fn guide(&self) -> Result<&Tensor> {

@@ -22,14 +22,14 @@ impl Source {
         self.hollow(&self.picture.pixels)
     }
 
-    /// The pixels, with a nearby value for nodata. This is for the steps that take no weights.
+    /// The pixels, with a nearby value for nodata and under alpha 0. This is for the steps that take no weights.
     pub fn filled(&self) -> Result<Tensor> {
-        self.fill(&self.picture.pixels)
+        self.fill(&self.picture.without_hidden()?.pixels)
     }
 
     /// [`Self::filled`] as grey or RGB in sRGB, for a model.
     pub fn photograph(&self) -> Result<Tensor> {
-        let colours = self.picture.to_srgb()?;
+        let colours = self.picture.without_hidden()?.to_srgb()?;
         let (used, all) = (colours.size()[1], self.picture.pixels.size()[1]);
         if used < all {
             note(format!("this takes grey or RGB, so only the first {used} of {all} channels are used"));
@@ -37,7 +37,8 @@ impl Source {
         self.fill(&colours)
     }
 
-    fn hollow(&self, pixels: &Tensor) -> Result<Tensor> {
+    /// `pixels`, which are like this picture's, with NaN for nodata.
+    pub fn hollow(&self, pixels: &Tensor) -> Result<Tensor> {
         let Some(missing) = &self.missing else { return Ok(pixels.shallow_clone()) };
         Ok(pixels.f_masked_fill(&missing.f_narrow(1, 0, pixels.size()[1])?, f64::NAN)?)
     }
