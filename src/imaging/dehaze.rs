@@ -2,21 +2,22 @@
 
 use super::Tuning;
 use super::colour::{LUMA, luminance};
+use super::confidence::fill_gaps;
+use super::haze::{dark_channel, estimate_light, sky};
 use crate::helpers::cast::Cast;
-use crate::helpers::extremes::lowest;
 use crate::helpers::finite;
 use crate::helpers::resize::{bicubic, bilinear};
 use crate::helpers::shape::extent;
 use crate::layers::check;
-use crate::{Alignment, Error, Result};
+use crate::{Alignment, Error, Result, box_mean};
 use tch::Tensor;
 
 /// The paper's patch reaches 7 pixels, in images with a short side of about 400. Larger images are
 /// shrunk to that side to find the haze, and smaller ones get a smaller patch.
 const PATCH_RADIUS: f64 = 7.0;
 const WORKING_SIDE: f64 = 400.0;
-/// The light is the mean colour of the haziest one in this many pixels.
-const HAZIEST: i64 = 1000;
+/// The most that noise is multiplied by in the sky.
+const SKY_GAIN: f64 = 1.75;
 /// Keeps the division by the light finite in a black image.
 const LEAST_LIGHT: f64 = 1e-3;
 const LEAST_TRANSMISSION: f64 = 0.1;
@@ -72,6 +73,8 @@ pub struct Dehazed {
 
 /// Removes haze by the dark channel prior, with the transmission refined by the filter. Defaults:
 /// radius 1/12 of the short side, eps 1e-3. The result does not depend on the resolution.
+/// A featureless sky keeps much of its haze, which would only uncover noise, and no pixel is pushed
+/// beyond black or white.
 ///
 /// # Errors
 /// As [`smooth`](super::smooth).
@@ -84,25 +87,59 @@ pub fn dehaze(image: &Tensor, tuning: Tuning) -> Result<Dehazed> {
 /// # Errors
 /// As [`dehaze`], and if the strength or the light's shape is out of range.
 pub fn dehaze_with(image: &Tensor, haze: Haze, tuning: Tuning) -> Result<Dehazed> {
-    let (filter, size) = (tuning.filter(image, 12.0, 1e-3)?, extent(image));
+    let ((image, filter), size) = (tuning.filter(image, 12.0, 1e-3)?, extent(image));
     if !(0.0..=1.0).contains(&haze.strength) {
         return Err(Error::argument("the strength", haze.strength, "from 0 to 1"));
     }
     let scale = size[0].min(size[1]) as f64 / WORKING_SIDE;
     let radius = (PATCH_RADIUS * scale.min(1.0)).round().max(1.0) as i64;
+    let shrink =
+        |image: &Tensor| bicubic(image, size.map(|len| (len as f64 / scale.max(1.0)).round() as i64));
     // One bad pixel must not decide the light.
-    let small =
-        bicubic(&finite::zeroed(image)?, size.map(|len| (len as f64 / scale.max(1.0)).round() as i64))?;
+    let (mut clean, weights) = (finite::zeroed(&image)?, filter.weights(&image)?);
+    if let Some(weights) = &weights {
+        clean = clean.f_mul(&weights.f_gt(0)?)?;
+    }
+    let (small, unseen) = match &weights {
+        Some(weights) => {
+            let seen = shrink(weights)?;
+            let unseen = seen.f_lt_tensor(&seen.f_amax([2, 3], true)?.f_mul_scalar(0.25)?)?;
+            let mean =
+                shrink(&clean.f_mul(weights)?)?.f_div(&seen.f_masked_fill(&unseen, 1)?.f_clamp_min(1e-6)?)?;
+            (fill_gaps(&mean, &unseen.f_logical_not()?)?, Some(unseen))
+        }
+        None => (shrink(&clean)?, None),
+    };
     let light = match haze.light {
-        Some(light) => fit_light(light, image)?,
-        None => estimate_light(&small, radius)?,
+        Some(light) => fit_light(light, &image)?,
+        None => estimate_light(&small, unseen.as_ref(), radius)?,
     }
     .f_clamp_min(LEAST_LIGHT)?;
 
-    let rough = dark_channel(&small.f_div(&light)?, radius)?.f_mul_scalar(-haze.strength)?.f_add_scalar(1)?;
-    let rough = bilinear(&rough, size, Alignment::HalfPixel)?;
-    let transmission = filter.forward(&luminance(image, LUMA)?, &rough)?.f_clamp(LEAST_TRANSMISSION, 1.0)?;
-    Ok(Dehazed { image: light.f_addcdiv(&image.f_sub(&light)?, &transmission)?, transmission, light })
+    let enlarge = |small: &Tensor| bilinear(small, size, Alignment::HalfPixel);
+    let removing = |haziness: Tensor| haziness.f_mul_scalar(-haze.strength)?.f_add_scalar(1);
+    let relative = small.f_div(&light)?;
+    let rough = removing(dark_channel(&relative, radius)?)?;
+    let [sky, is_noisy] = sky(&relative, radius as usize)?;
+    let rough = rough.f_lerp_tensor(&rough.f_clamp_min(1.0 / SKY_GAIN)?, &sky.f_mul(&is_noisy)?)?;
+    let smooth = filter.forward(&luminance(&image, LUMA)?, &enlarge(&rough)?)?;
+    // The most haze that each pixel can hold, if it is to stay between black and white.
+    let white = clean.f_amax([1, 2, 3], true)?.f_clamp_min(1)?;
+    let room = white
+        .f_sub(&clean)?
+        .f_add_scalar(LEAST_LIGHT)?
+        .f_div(&white.f_sub(&light)?.f_clamp_min(0)?.f_add_scalar(LEAST_LIGHT)?)?;
+    // Only half of the way to white is taken, so that a lamp keeps its gradations.
+    let room = room.f_mul(&room.f_clamp_max(1)?.f_add_scalar(1)?)?.f_div_scalar(2)?;
+    let most = room.f_minimum(&clean.f_div(&light)?)?.f_amin([1], true)?;
+    let transmission = smooth.f_maximum(&removing(most)?)?.f_clamp(LEAST_TRANSMISSION, 1.0)?;
+
+    // In the sky, what is finer than a patch is noise, and is not multiplied in full.
+    let noise = image.f_sub(&enlarge(&box_mean(&box_mean(&small, radius as usize)?, radius as usize)?)?)?;
+    let excess =
+        transmission.f_mul_scalar(SKY_GAIN)?.f_rsub_scalar(1)?.f_clamp_min(0)?.f_mul(&enlarge(&sky)?)?;
+    let lifted = image.f_sub(&noise.f_mul(&excess)?)?.f_sub(&light)?;
+    Ok(Dehazed { image: light.f_addcdiv(&lifted, &transmission)?, transmission, light })
 }
 
 fn fit_light(light: &Tensor, image: &Tensor) -> Result<Tensor> {
@@ -116,17 +153,4 @@ fn fit_light(light: &Tensor, image: &Tensor) -> Result<Tensor> {
         ));
     }
     Ok(light.cast(image.kind())?.f_expand([batch, channels, 1, 1], false)?)
-}
-
-fn estimate_light(image: &Tensor, radius: i64) -> Result<Tensor> {
-    let (_, channels, height, width) = image.size4()?;
-    let darkness = dark_channel(&image.f_detach()?, radius)?.f_flatten(2, 3)?;
-    let (_, haziest) = darkness.f_topk((height * width / HAZIEST).max(1), 2, true, false)?;
-    let colours = image.f_flatten(2, 3)?.f_gather(2, &haziest.f_expand([-1, channels, -1], false)?, false)?;
-    Ok(colours.f_mean_dim(2, true, None)?.f_unsqueeze(3)?)
-}
-
-/// The least value of any channel in each patch.
-fn dark_channel(image: &Tensor, radius: i64) -> Result<Tensor> {
-    lowest(&image.f_amin([1], true)?, radius)
 }

@@ -12,7 +12,9 @@ mod holes;
 mod labels;
 mod metadata;
 mod ranks;
+mod reported;
 mod saved;
+mod scenes;
 mod training;
 
 use std::path::{Path, PathBuf};
