@@ -5,6 +5,7 @@ mod common;
 
 mod layers;
 mod models;
+mod ops;
 mod own_networks;
 
 use common::*;

@@ -5,7 +5,7 @@ use crate::{compare, photographs, resized};
 use std::process::Command;
 use tch::{Device, Tensor};
 use tch_guided_filter::imaging::DepthOptions;
-use tch_guided_filter::networks::{Architecture, Model, Pretrained};
+use tch_guided_filter::networks::{Model, Pretrained};
 
 fn check_model(name: &str, model: &Model, photos: &Tensor, depth_size: Option<[i64; 2]>) {
     let (folder, size) = (tempfile::tempdir().unwrap(), [photos.size()[2], photos.size()[3]]);

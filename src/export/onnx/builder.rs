@@ -6,6 +6,12 @@ use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use tch::{Kind, Tensor};
 
+const FOR_ANY_TYPE: &str =
+    "Cast Concat Expand Gather GatherElements Identity Reshape Shape Slice Tile Transpose Unsqueeze Where";
+const FOR_MASKS: &str = "And Not Or Xor";
+const FOR_INTEGERS: &str = "Abs Add CumSum Div Equal Greater GreaterOrEqual Less LessOrEqual MatMul Max Min Mul Neg Pow \
+                            ReduceMax ReduceMin ReduceSum Sign Sub";
+
 /// A value of the ONNX graph.
 #[derive(Debug, Clone)]
 pub struct Wire {
@@ -28,7 +34,24 @@ impl Builder {
         self.op_with(operator, inputs, &[])
     }
 
+    /// Runtimes have few operators for masks and integers, so one that they lack is run on a wider type.
     pub fn op_with(&self, operator: &str, inputs: &[&Wire], attributes: &[Attribute]) -> Wire {
+        let (own, is_in) = (inputs[0].element, |list: &str| list.split(' ').any(|name| name == operator));
+        let working = match () {
+            () if is_in(FOR_ANY_TYPE) => own,
+            () if is_in(FOR_MASKS) => Element::Bool,
+            () if is_in(FOR_INTEGERS) => own.max(Element::Long),
+            () => Element::Float,
+        };
+        let widen = |(place, wire): (usize, &&Wire)| {
+            let is_data = wire.element == own && (operator, place) != ("Pad", 1);
+            if is_data { self.cast(wire, working) } else { Wire::clone(wire) }
+        };
+        let inputs: Vec<_> = inputs.iter().enumerate().map(widen).collect();
+        self.cast(&self.node(operator, &inputs, attributes), own)
+    }
+
+    fn node(&self, operator: &str, inputs: &[Wire], attributes: &[Attribute]) -> Wire {
         let mut graph = self.graph.borrow_mut();
         let name = format!("/{operator}_{}", graph.nodes.len());
         graph.nodes.push(proto::Node {

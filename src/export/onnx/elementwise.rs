@@ -54,10 +54,14 @@ pub fn translate(call: &Call) -> Translation {
     if let Some(option) = ["rounding_mode", "decimals"].into_iter().find(|option| call.has(option)) {
         return Err(call.refuse(&format!("`{option}`")));
     }
-    let wire = if let Some(operator) = find(&UNARY) {
+    let is_whole = call.element()? != Element::Float;
+    let wire = if is_whole && ["floor", "ceil", "round", "nan_to_num"].contains(&call.name()) {
+        call.operand("self")?
+    } else if is_whole && call.name() == "relu" {
+        b.op("Max", &[&call.operand("self")?, &b.scalar(0.0, call.element()?)])
+    } else if let Some(operator) = find(&UNARY) {
         b.op(operator, &[&call.operand("self")?])
     } else if let Some(operator) = find(&BINARY).filter(|_| call.has("other")) {
-        let operator = if operator == "Mul" && call.element()? == Element::Bool { "And" } else { operator };
         b.op(operator, &[&call.operand("self")?, &call.operand("other")?])
     } else if let Some(operator) = find(&COMPARISONS) {
         let common = call.wire("self")?.element.max(call.wire("other")?.element).max(Element::Long);
@@ -82,7 +86,6 @@ fn composite(call: &Call) -> Result<Option<Wire>> {
     let option = |name| call.number(name).unwrap_or(1.0);
     let magnitude = || -> Result<_> { Ok(b.op("Abs", &[&call.wire_as("self", Element::Float)?])) };
     Ok(Some(match call.name() {
-        "add" if call.element()? == Element::Bool => return Err(call.refuse("masks")),
         "add" => plus_scaled(&x()?, call.operand("other")?, option("alpha")),
         "sub" => plus_scaled(&x()?, call.operand("other")?, -option("alpha")),
         "rsub" => plus_scaled(&call.operand("other")?, x()?, -option("alpha")),
@@ -109,7 +112,7 @@ fn composite(call: &Call) -> Result<Option<Wire>> {
                 call.operand(name).map(|bound| b.op(operator, &[&x, &bound]))
             })?
         }
-        "relu6" => b.op("Clip", &[&x()?, &b.float(0.0), &b.float(6.0)]),
+        "relu6" => b.op("Clip", &[&x()?, &b.scalar(0.0, call.element()?), &b.scalar(6.0, call.element()?)]),
         "leaky_relu" => b.op_with("LeakyRelu", &[&x()?], &[float("alpha", option("negative_slope"))]),
         "elu" if option("scale") == 1.0 && option("input_scale") == 1.0 => {
             b.op_with("Elu", &[&x()?], &[float("alpha", option("alpha"))])

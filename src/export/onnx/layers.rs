@@ -2,13 +2,14 @@
 
 use super::builder::Wire;
 use super::call::{Call, Translation};
-use super::proto::{float, int, ints};
+use super::proto::{Element, float, int, ints};
 use crate::Result;
+use crate::bridge::graph::Argument;
 
 pub fn translate(call: &Call) -> Translation {
     let b = call.builder();
     let wire = match call.name() {
-        "convolution" => convolution(call)?,
+        "convolution" | "convolution_mode" | "conv1d" | "conv2d" | "conv3d" => convolution(call)?,
         "avg_pool2d" | "max_pool2d" => pooling(call)?,
         "matmul" => b.op("MatMul", &[&call.wire("self")?, &call.wire("other")?]),
         "mm" | "bmm" => b.op("MatMul", &[&call.wire("self")?, &call.wire("mat2")?]),
@@ -46,11 +47,25 @@ fn each(call: &Call, name: &str, count: usize) -> Vec<i64> {
 
 fn convolution(call: &Call) -> Result<Wire> {
     let kernel = &call.value("weight")?.sizes[2..];
+    let dilations = each(call, "dilation", kernel.len());
+    let pads = match call.argument("padding") {
+        // The odd pixel goes to the far side.
+        Argument::Text(mode) => {
+            let totals = || {
+                kernel
+                    .iter()
+                    .zip(&dilations)
+                    .map(|(side, step)| i64::from(mode == "same") * (side - 1) * step)
+            };
+            totals().map(|total| total / 2).chain(totals().map(|total| total - total / 2)).collect()
+        }
+        _ => each(call, "padding", kernel.len()).repeat(2),
+    };
     let mut attributes = vec![
         ints("kernel_shape", kernel),
         ints("strides", &each(call, "stride", kernel.len())),
-        ints("pads", &each(call, "padding", kernel.len()).repeat(2)),
-        ints("dilations", &each(call, "dilation", kernel.len())),
+        ints("pads", &pads),
+        ints("dilations", &dilations),
         int("group", call.int("groups")?),
     ];
     attributes.extend(
@@ -76,6 +91,9 @@ fn pooling(call: &Call) -> Result<Wire> {
     if call.name() == "max_pool2d" {
         attributes.push(ints("dilations", &each(call, "dilation", 2)));
         return Ok(b.op_with("MaxPool", &[&x], &attributes));
+    }
+    if x.element != Element::Float {
+        return Err(call.refuse("integers"));
     }
     let divisor = call.number("divisor_override");
     attributes.push(int("count_include_pad", (call.is("count_include_pad") || divisor.is_some()).into()));

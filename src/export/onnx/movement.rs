@@ -74,6 +74,9 @@ fn of_one_tensor(call: &Call) -> Result<Option<Wire>> {
             &[&x, &call.wire_as("index", Element::Long)?],
             &[int("axis", call.int("dim")?)],
         ),
+        "gather" => {
+            b.op_with("GatherElements", &[&x, &call.wire("index")?], &[int("axis", call.int("dim")?)])
+        }
         "repeat" if call.ints("repeats").len() as i64 == rank => {
             b.op("Tile", &[&x, &b.longs(&call.ints("repeats"))])
         }

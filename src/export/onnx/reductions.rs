@@ -27,7 +27,11 @@ pub fn translate(call: &Call) -> Translation {
             b.cast(&reduce(if name == "any" { "ReduceMax" } else { "ReduceMin" }, levels), call.element()?)
         }
         "argmax" if call.has("dim") => {
-            let places = b.op_with("ArgMax", &[&call.wire("self")?], &[int("axis", dims[0]), keep.clone()]);
+            let places = b.op_with(
+                "ArgMax",
+                &[&call.wire_as("self", Element::Float)?],
+                &[int("axis", dims[0]), keep.clone()],
+            );
             super::builder::Wire { element: Element::Long, ..places }
         }
         "cumsum" => b.op("CumSum", &[&call.operand("self")?, &call.wire("dim")?]),

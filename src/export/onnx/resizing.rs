@@ -7,6 +7,7 @@ use super::builder::Wire;
 use super::call::{Call, Translation};
 use super::proto::{Element, int, ints, text};
 use crate::Result;
+use crate::bridge::graph::Argument;
 use tch::{TchError, Tensor};
 
 type Resize = fn(&Tensor, [i64; 2], bool, Option<f64>) -> Result<Tensor, TchError>;
@@ -30,12 +31,17 @@ pub fn translate(call: &Call) -> Translation {
         "adaptive_avg_pool2d" => |x, size, _, _| x.f_adaptive_avg_pool2d(size),
         _ => return Ok(None),
     };
-    let (b, mut x, corners) = (call.builder(), call.wire("self")?, call.is("align_corners"));
-    let (from, to, scales) = (
-        &call.value("self")?.sizes,
-        &call.output().sizes,
-        ["scales_h", "scales_w"].map(|name| call.number(name)),
-    );
+    // The forms that take lists have other names for their arguments.
+    let input = if call.has("self") { "self" } else { "input" };
+    let (b, mut x, corners) = (call.builder(), call.wire(input)?, call.is("align_corners"));
+    let (from, to) = (&call.value(input)?.sizes, &call.output().sizes);
+    let scales = match call.argument("scale_factors") {
+        Argument::FloatsBits(bits) => [0, 1].map(|axis| bits.get(axis).copied().map(f64::from_bits)),
+        _ => ["scales_h", "scales_w"].map(|name| call.number(name)),
+    };
+    if x.element != Element::Float && !call.name().contains("nearest") {
+        return Err(call.refuse("integers"));
+    }
     if to.len() != 4 {
         return Err(call.refuse("an input without a batch"));
     }
