@@ -3,7 +3,6 @@
 use super::Launch;
 use crate::bridge::group::{Meeting, ProcessGroup};
 use crate::{Error, Result};
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 use tch::{Device, Kind, Tensor};
 
@@ -17,19 +16,13 @@ pub struct Team {
 
 impl Team {
     pub fn join(launch: Launch) -> Result<Self> {
-        static RUNS: AtomicUsize = AtomicUsize::new(0);
         let Launch { rank, world_size, master: (ref host, port), timeout, .. } = launch;
         if world_size == 1 {
             return Ok(Self { launch, group: None });
         }
-        // torchrun keeps a store of its own at that address, which outlives a restart of the ranks.
-        let variable = |name| std::env::var(name).unwrap_or_default();
-        let serves = rank == 0 && variable("TORCHELASTIC_USE_AGENT_STORE") != "True";
-        let prefix = &format!(
-            "guided-filter/{}/{}",
-            variable("TORCHELASTIC_RESTART_COUNT"),
-            RUNS.fetch_add(1, Ordering::Relaxed)
-        );
+        // torchrun keeps a store of its own at that address.
+        let serves = rank == 0 && std::env::var("TORCHELASTIC_USE_AGENT_STORE").as_deref() != Ok("True");
+        let prefix = "guided-filter";
         let group = ProcessGroup::join(Meeting { host, port, serves, prefix, timeout }, rank, world_size).map_err(|cause| {
             Error::Ranks(format!("rank {rank} of {world_size} could not meet the others at {host}:{port} ({cause}); check that all were started, with the same MASTER_ADDR and a free MASTER_PORT"))
         })?;

@@ -22,6 +22,8 @@ fn launch(desk: &Desk, lines: &[&str], timeout: &str) -> Vec<Child> {
             ("MASTER_ADDR", "127.0.0.1"),
             ("MASTER_PORT", &port),
             ("GUIDED_FILTER_TIMEOUT", timeout),
+            // Each machine's agent counts its own restarts.
+            ("TORCHELASTIC_RESTART_COUNT", &rank),
         ];
         desk.command(line).envs(variables).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
     };

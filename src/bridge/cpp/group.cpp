@@ -2,6 +2,7 @@
 #include <chrono>
 #include <memory>
 #include <string>
+#include <thread>
 #include <vector>
 
 #include "bridge.h"
@@ -36,6 +37,34 @@ struct Store {
 
 using Group = c10::intrusive_ptr<c10d::Backend>;
 
+namespace {
+
+// A name for this meeting that no earlier one had. A launcher's store outlives the ranks that it restarts, and
+// its agents count restarts each for itself. So every rank draws a new ticket, and rank 0 answers with its
+// own. It keeps answering until each has confirmed, since a ticket may be left over from a rank that died.
+std::string agree_on_a_name(c10d::Store& store, int rank, int size, std::chrono::milliseconds timeout) {
+  const std::string ticket = std::to_string(store.add("tickets", 1));
+  const auto confirmation = [](const std::string& name, int rank) { return "confirmed/" + name + "/" + std::to_string(rank); };
+  if (rank > 0) {
+    store.set("ticket/" + std::to_string(rank), ticket);
+    const std::string name = store.get_to_str("answer/" + ticket);
+    store.set(confirmation(name, rank), "");
+    return name;
+  }
+  const auto deadline = std::chrono::steady_clock::now() + timeout;
+  for (int other = 1; other < size; ++other) {
+    while (!store.check({confirmation(ticket, other)})) {
+      TORCH_CHECK(std::chrono::steady_clock::now() < deadline, "rank ", other, " did not come in time");
+      const std::string key = "ticket/" + std::to_string(other);
+      if (store.check({key})) store.set("answer/" + store.get_to_str(key), ticket);
+      std::this_thread::sleep_for(std::chrono::milliseconds(2));
+    }
+  }
+  return ticket;
+}
+
+}  // namespace
+
 // `listener` is a socket for this process to serve the store on, or -1. `address` is the one that
 // the other ranks reach this one by, or null for Gloo's own choice.
 extern "C" Group* tgf_group_join(const char* host, uint16_t port, bool serves, int listener, const char* address, const char* prefix, int rank,
@@ -45,7 +74,8 @@ extern "C" Group* tgf_group_join(const char* host, uint16_t port, bool serves, i
     const std::chrono::milliseconds timeout(timeout_ms);
     c10d::TCPStoreOptions meeting{.port = port, .isServer = serves, .waitWorkers = false, .timeout = timeout};
     if (listener >= 0) meeting.masterListenFd = listener;
-    const auto store = c10::make_intrusive<c10d::PrefixStore>(prefix, c10::make_intrusive<c10d::TCPStore>(host, meeting));
+    const auto ours = c10::make_intrusive<c10d::PrefixStore>(prefix, c10::make_intrusive<c10d::TCPStore>(host, meeting));
+    const auto store = c10::make_intrusive<c10d::PrefixStore>(agree_on_a_name(*ours, rank, size, timeout), ours);
     using Gloo = c10d::ProcessGroupGloo;
     const auto options = address ? Gloo::Options::create(timeout) : Gloo::Options::create_default(timeout);
     if (address) options->devices.push_back(Gloo::createDeviceForHostname(address));
