@@ -50,6 +50,7 @@ pub enum Argument {
     Int(i64),
     Ints(Vec<i64>),
     FloatBits(u64),
+    FloatsBits(Vec<u64>),
     Text(String),
     Absent,
     Other,
@@ -78,6 +79,8 @@ pub struct Graph {
     /// In the order in which they run.
     pub ops: Vec<Op>,
     pub output: Id,
+    /// What the trace made of the doubled inputs.
+    pub doubled_output: Tensor,
 }
 
 struct Sink<'a> {
@@ -91,7 +94,7 @@ impl Sink<'_> {
         match serde_json::from_slice(record).map_err(|cause| Error::torch(cause.to_string()))? {
             Record::Input(id) => graph.inputs.push(id),
             Record::Op(op) => graph.ops.push(op),
-            Record::Output(id) => graph.output = id,
+            Record::Output(id) => (graph.output, graph.doubled_output) = (id, tensor.unwrap_or_default()),
             Record::Value(mut value) => {
                 let variable = self
                     .variables

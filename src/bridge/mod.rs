@@ -29,4 +29,4 @@ pub use stream::current_cuda_stream;
 pub use tensor::{convert, is_same, is_strided, minus_product};
 pub use threads::parallel_for;
 #[cfg(feature = "networks")]
-pub use trace::trace;
+pub use trace::{as_traced, trace};

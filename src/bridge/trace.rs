@@ -3,7 +3,6 @@
 use super::errors::{Report, checked, contained};
 use crate::{Error, Result};
 use std::ffi::{CString, c_char, c_void};
-use std::path::Path;
 use tch::Tensor;
 use torch_sys::C_tensor;
 
@@ -19,8 +18,18 @@ pub(super) struct Request {
     state: *mut c_void,
 }
 
+type Keep = unsafe extern "C" fn(bytes: *mut c_void, start: *const u8, len: usize);
+
 unsafe extern "C" {
-    fn tgf_trace(request: *const Request, path: *const c_char, report: Report, slot: *mut c_void);
+    fn tgf_record(request: *const Request, report: Report, slot: *mut c_void);
+    fn tgf_trace(
+        request: *const Request,
+        fixed: *const bool,
+        keep: Keep,
+        bytes: *mut c_void,
+        report: Report,
+        slot: *mut c_void,
+    );
 }
 
 pub type Forward<'a> = &'a dyn Fn(&[Tensor]) -> Result<Tensor>;
@@ -29,13 +38,37 @@ fn text(bytes: &[u8]) -> Result<CString> {
     CString::new(bytes).map_err(|_| Error::argument("a name", "cut by a NUL byte", "plain text"))
 }
 
-/// Records what `forward` does to `inputs`, and saves it at `path` as a module that owns `variables`.
-pub fn trace(path: &Path, variables: &[(String, Tensor)], inputs: &[Tensor], forward: Forward) -> Result<()> {
-    let path = text(path.as_os_str().as_encoded_bytes())?;
+/// Records what `forward` does to `inputs`, as the file of a module that owns `variables`. The module
+/// refuses other batch sizes, and other sizes of images, where those are `fixed`.
+pub fn trace(
+    variables: &[(String, Tensor)],
+    inputs: &[Tensor],
+    forward: Forward,
+    fixed: [bool; 2],
+) -> Result<Vec<u8>> {
+    unsafe extern "C" fn keep(bytes: *mut c_void, start: *const u8, len: usize) {
+        // SAFETY: C++ passes back the vector below, and the contents of a string that it holds.
+        unsafe { (*bytes.cast::<Vec<u8>>()).extend_from_slice(std::slice::from_raw_parts(start, len)) }
+    }
+    let mut bytes = Vec::new();
     with_request(variables, inputs, forward, |request| {
-        // SAFETY: the request and the path outlive the call.
-        checked(|report, slot| unsafe { tgf_trace(request, path.as_ptr(), report, slot) })
-    })
+        // SAFETY: the request, the two flags and the vector outlive the call.
+        checked(|report, slot| unsafe {
+            tgf_trace(request, fixed.as_ptr(), keep, (&raw mut bytes).cast(), report, slot)
+        })
+    })?;
+    Ok(bytes)
+}
+
+/// The output of `forward` while it is traced, when it may take other ops than usual.
+pub fn as_traced(variables: &[(String, Tensor)], inputs: &[Tensor], forward: Forward) -> Result<Tensor> {
+    let output = std::cell::Cell::new(None);
+    let keeping = |inputs: &[Tensor]| forward(inputs).inspect(|own| output.set(Some(own.shallow_clone())));
+    with_request(variables, inputs, &keeping, |request| {
+        // SAFETY: the request outlives the call.
+        checked(|report, slot| unsafe { tgf_record(request, report, slot) })
+    })?;
+    output.take().ok_or_else(|| Error::torch("the traced function did not run"))
 }
 
 /// Calls `run` with a request. All that this points to, and the output, live until `run` returns.

@@ -117,3 +117,30 @@ fn a_failed_trace_reports_its_cause_and_leaves_nothing() {
     assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
     assert_eq!(filter.route(&x, &x, Extras::new()).unwrap(), fused_route());
 }
+
+#[test]
+fn a_trace_refuses_the_sizes_that_it_would_get_wrong() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("x.pt");
+    type Network = fn(&Tensor) -> Tensor;
+    let cases: [(Network, [bool; 2]); 3] = [
+        (|x| x.exp(), [true, true]),
+        (|x| x / x.size()[3], [true, false]),
+        (|x| x.view([x.size()[0], 2, -1]).softmax(2, None), [false, true]),
+    ];
+    for (network, free) in cases {
+        export_torchscript(&path, None, &[noise([1, 2, 4, 4], 1)], |x| Ok(network(&x[0]))).unwrap();
+        let module = CModule::load(&path).unwrap();
+        for (shape, is_free) in [([1, 2, 4, 4], true), ([3, 2, 4, 4], free[0]), ([1, 2, 5, 7], free[1])] {
+            let x = noise(shape, 2);
+            match module.forward_ts(&[&x]) {
+                Ok(output) => {
+                    assert!(is_free && output.allclose(&network(&x), 0.0, 1e-12, false), "{shape:?}")
+                }
+                Err(error) => {
+                    assert!(!is_free && error.to_string().contains("export again"), "{shape:?}: {error}")
+                }
+            }
+        }
+    }
+}

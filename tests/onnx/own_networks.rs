@@ -161,12 +161,15 @@ fn what_cannot_be_translated_is_named_and_leaves_no_file() {
     let (folder, x) = (tempfile::tempdir().unwrap(), [noise([1, 2, 4, 4], 1)]);
     let path = folder.path().join("model.onnx");
     type Network = fn(&Tensor) -> Tensor;
-    let cases: [(Network, &str); 6] = [
+    let cases: [(Network, &str); 9] = [
         (|x| x.lgamma(), "`lgamma`"),
         (|x| x.sort(1, false).0, "`sort`"),
         (|x| x.dropout(0.5, true), "`dropout`"),
         (|x| x.f_div_scalar_mode(2, "floor").unwrap(), "`rounding_mode`"),
         (|x| x.view([1, 32]), "aten::view works only for the example's batch size"),
+        (|x| x.view([x.size()[0], 2, -1]).mean_dim(2, false, None), "batch size"),
+        (|x| x.view([x.size()[0], 2, -1]).softmax(2, None).view([-1, 2, 4, 4]), "batch size"),
+        (|x| x / x.size()[0], "batch size"),
         (through_a_view, "writes in place"),
     ];
     for (network, cause) in cases {

@@ -49,7 +49,7 @@ class Walk {
       emit_(sink_, ("{\"Input\":" + id(graph.inputs()[i + 1]) + "}").c_str(), nullptr);
     }
     for (Node* node : graph.nodes()) step(node);
-    emit_(sink_, ("{\"Output\":" + id(graph.outputs()[0]) + "}").c_str(), nullptr);
+    emit_(sink_, ("{\"Output\":" + id(graph.outputs()[0]) + "}").c_str(), &values_.at(graph.outputs()[0]).toTensor());
   }
 
  private:
@@ -142,7 +142,9 @@ class Walk {
     if (value.isInt() || value.isBool()) return "{\"Int\":" + std::to_string(value.toScalar().toLong()) + "}";
     if (value.isIntList()) return "{\"Ints\":" + json_sizes(value.toIntVector()) + "}";
     // JSON has no infinity.
-    if (value.isDouble()) return "{\"FloatBits\":" + std::to_string(std::bit_cast<uint64_t>(value.toDouble())) + "}";
+    const auto bits = [](double number) { return std::to_string(std::bit_cast<uint64_t>(number)); };
+    if (value.isDoubleList()) return "{\"FloatsBits\":" + json_list(value.toDoubleVector(), bits) + "}";
+    if (value.isDouble()) return "{\"FloatBits\":" + bits(value.toDouble()) + "}";
     if (value.isString() && value.toStringRef().find_first_of("\"\\") == std::string::npos) return "{\"Text\":\"" + value.toStringRef() + "\"}";
     return value.isNone() || value.isTensor() ? "\"Absent\"" : "\"Other\"";
   }

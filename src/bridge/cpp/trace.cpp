@@ -4,6 +4,7 @@
 #include <torch/csrc/jit/frontend/tracer.h>
 
 #include <algorithm>
+#include <sstream>
 
 #include "bridge.h"
 
@@ -52,6 +53,24 @@ void widen_by_device(torch::jit::Graph& graph) {
     const auto index = node->maybeSchema() ? node->schema().argumentIndexWithName("dtype") : std::nullopt;
     const auto kind = index ? torch::jit::toIValue(node->input(*index)) : std::nullopt;
     if (kind && kind->isInt() && kind->toInt() == int64_t(at::kDouble)) node->replaceInput(*index, widest);
+  }
+}
+
+// Makes the module raise an error for inputs whose first size, or whose later sizes, are not the traced ones.
+void guard_sizes(torch::jit::Graph& graph, const TraceRequest& request, bool batch, bool rest) {
+  const torch::jit::WithInsertPoint start(*graph.nodes().begin());
+  for (size_t i = 0; i < request.input_count; ++i) {
+    const at::IntArrayRef sizes = request.inputs[i]->sizes();
+    for (int64_t dim = 0; dim < std::ssize(sizes); ++dim) {
+      if (!(dim == 0 ? batch : rest)) continue;
+      torch::jit::Value* const size = graph.insert(torch::jit::aten::size, {graph.inputs()[i + 1], dim});
+      torch::jit::Value* const differs = graph.insert(torch::jit::aten::ne, {size, sizes[dim]});
+      torch::jit::Node* const branch = graph.insertNode(graph.create(torch::jit::prim::If, {differs}, 0));
+      const torch::jit::WithInsertPoint inside(branch->addBlock());
+      branch->addBlock();
+      graph.insert(torch::jit::prim::RaiseException,
+                   {c10::str("input ", i, " must have size ", sizes[dim], " in dimension ", dim, ", as it had when it was traced; export again for other sizes")});
+    }
   }
 }
 
@@ -121,12 +140,20 @@ std::pair<torch::jit::Module, std::shared_ptr<torch::jit::Graph>> record(const T
 
 }  // namespace
 
-extern "C" void tgf_trace(const TraceRequest* request, const char* path, Report report, void* slot) {
+extern "C" void tgf_record(const TraceRequest* request, Report report, void* slot) {
+  guarded(report, slot, [&] { record(*request, std::make_shared<torch::jit::CompilationUnit>()); });
+}
+
+// The file goes to memory, since libtorch aborts if writing it fails.
+extern "C" void tgf_trace(const TraceRequest* request, const bool* fixed, void (*keep)(void*, const char*, size_t), void* bytes, Report report, void* slot) {
   guarded(report, slot, [&] {
     const auto unit = std::make_shared<torch::jit::CompilationUnit>();
     const auto [module, graph] = record(*request, unit);
     widen_by_device(*graph);
+    guard_sizes(*graph, *request, fixed[0], fixed[1]);
     module.type()->addMethod(unit->create_function(c10::QualifiedName(*module.type()->name(), "forward"), graph));
-    module.save(path);
+    std::ostringstream file;
+    module.save(file);
+    keep(bytes, file.view().data(), file.view().size());
   });
 }

@@ -4,6 +4,8 @@ use super::builder::{Builder, Wire};
 use super::call::{Call, Scope, element_of};
 use super::{elementwise, layers, movement, proto, reductions, resizing};
 use crate::bridge::graph::{Graph, Value, describe};
+use crate::bridge::{Manner, as_traced};
+use crate::export::probe;
 use crate::helpers::atomic;
 use crate::{Error, Result};
 use prost::Message;
@@ -73,22 +75,25 @@ pub fn export_onnx_named(
             "unlike every other, not empty, and without a leading /",
         ));
     }
-    let batch_of = |input: &Tensor| input.size().first().copied().unwrap_or(0);
-    let batch = inputs.iter().map(|input| batch_of(input.1)).max().filter(|&batch| batch > 0);
-    let batch =
-        batch.ok_or_else(|| Error::argument("the examples' batch", "empty", "at least one sample"))?;
-
     let _guard = tch::no_grad_guard();
     let examples = inputs.iter().map(|input| input.1.f_detach_copy()).collect::<Result<Vec<_>, _>>()?;
-    let double = |input: &Tensor| {
-        if batch_of(input) == batch { Tensor::f_cat(&[input; 2], 0) } else { input.f_detach_copy() }
-    };
-    let doubled = examples.iter().map(double).collect::<Result<Vec<_>, _>>()?;
+    let batch = probe::batch_of(&examples);
+    if batch == 0 {
+        return Err(Error::argument("the examples' batch", "empty", "at least one sample"));
+    }
+    let [doubled, again] = [probe::with_twice_the_batch(&examples)?, probe::with_twice_the_batch(&examples)?];
+    let graph = describe(&variables, &examples, &doubled, &forward)?;
+    let translated = translate(&graph, &names, batch)?;
+    let expected = as_traced(&variables, &again, &|inputs| Manner::Portable.run(|| forward(inputs)))?;
+    if !probe::agree(&graph.doubled_output, &expected)? {
+        let needed = "right for every batch size; write -1 for that size in each `view`, and use it in no other number";
+        return Err(Error::argument("the trace", "right only for the examples' batch size", needed));
+    }
     let model = proto::Model {
         ir_version: IR_VERSION,
         producer_name: env!("CARGO_PKG_NAME").into(),
         producer_version: env!("CARGO_PKG_VERSION").into(),
-        graph: translate(&describe(&variables, &examples, &doubled, &forward)?, &names, batch)?,
+        graph: translated,
         opset: proto::Opset { version: OPSET },
     };
     if i32::try_from(model.encoded_len()).is_err() {
@@ -133,7 +138,9 @@ fn translate(graph: &Graph, names: &[&str], batch: i64) -> Result<proto::Graph> 
                 "one that has a translation to ONNX; docs/export.md lists them",
             ))
         })?;
-        scope.wires.extend(op.outputs.iter().copied().zip(wires));
+        for (id, wire) in op.outputs.iter().zip(wires) {
+            scope.wires.insert(*id, scope.builder.cast(&wire, element_of(&graph.values[id])?));
+        }
     }
     let output = scope.wire(graph.output)?;
     Ok(scope.builder.finish(
