@@ -1,8 +1,9 @@
 //! Running the sensor network on images of any size and ratio.
 
 use super::SensorUpsampler;
+use super::antialias::antialias;
 use super::bounds::confine;
-use super::legacy::{antialias::antialias, consistency::reconcile};
+use super::consistency::reconcile;
 use super::measurement::{Measurement, lay_out_apart};
 use crate::helpers::resize::bicubic;
 use crate::helpers::shape::{extent, size_ratio, to_batch_of};

@@ -4,7 +4,8 @@
 //! shift or a blur leaves a residue that follows the estimate's slopes and curvature over a wide area.
 //! A guided filter finds that part, and the rest is the estimate's own error, or noise.
 
-use super::pyramid::{Level, Relief, derivatives};
+use super::pyramid::{Level, Relief};
+use crate::networks::sensor::differences::derivatives;
 use crate::{GuidedFilter, Mode, Precision, Result, box_mean};
 use tch::Tensor;
 

@@ -3,10 +3,7 @@
 //! It is here only so that saved weights and checkpoints load, give the same results and resume.
 //! Nothing in this folder may change what it computes.
 
-pub mod antialias;
-pub mod consistency;
 mod feedback;
 pub mod network;
-mod points;
 mod pyramid;
 mod stage;

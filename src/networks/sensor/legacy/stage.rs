@@ -1,10 +1,11 @@
 //! One resolution of the network: its part of the encoder, and the step that doubles the depth.
 
 use super::feedback::{self, Feedback, PROPOSALS};
-use super::pyramid::{EVIDENCE, Level, Relief, neighbours};
+use super::pyramid::{EVIDENCE, Level, Relief};
 use crate::helpers::cast::Cast;
 use crate::helpers::convolution::{Conv, to_features};
 use crate::helpers::resize::{double, halve};
+use crate::networks::sensor::differences::neighbours;
 use crate::{Alignment, Extras, FastGuidedFilter, LearnedEps, Precision, Result};
 use tch::{Tensor, nn};
 

@@ -1,11 +1,11 @@
 //! Spreading what is known at single pixels to the pixels of similar colour around them.
 
-use super::pyramid::neighbours;
+use super::differences::neighbours;
+use super::measurement::places;
 use crate::Result;
 use crate::helpers::cast::Cast;
 use crate::helpers::resize::nearest;
 use crate::helpers::shape::extent;
-use crate::networks::sensor::measurement::places;
 use tch::Tensor;
 
 /// The σ of a sample's reach: in space, as a share of the samples' spacing, and in colour.
