@@ -12,6 +12,7 @@ mod places;
 mod points;
 mod proposals;
 mod pyramid;
+mod registration;
 mod sides;
 mod stage;
 mod upsampler;

@@ -5,6 +5,7 @@ use super::antialias::antialias;
 use super::bounds::confine;
 use super::consistency::reconcile;
 use super::measurement::{Measurement, lay_out_apart};
+use super::registration::Offset;
 use crate::helpers::resize::bicubic;
 use crate::helpers::shape::{extent, size_ratio, to_batch_of};
 use crate::helpers::tiles::in_tiles;
@@ -34,11 +35,16 @@ pub fn upsample(
         return Err(Error::argument("the map", "all holes", "known in at least one pixel"));
     }
     let photo = to_batch_of(photo, depth)?;
-    let mut high = refine_in_tiles(network, &measurement, &photo)?;
-    if network.is_legacy() {
-        high = reconcile(high, &measurement, &photo)?;
+    let run = |photo: &Tensor| {
+        let high = reconcile(refine_in_tiles(network, &measurement, photo)?, &measurement, photo)?;
+        confine(high, &measurement, photo)
+    };
+    // A map of full size has been registered already, and its samples must stay where they are.
+    if network.is_legacy() || size == extent(depth) {
+        return measurement.to_units(&run(&photo)?);
     }
-    measurement.to_units(&confine(high, &measurement, &photo)?)
+    let offset = Offset::find(&measurement, &photo)?;
+    measurement.to_units(&offset.to_photograph(&run(&offset.to_camera(&photo)?)?)?)
 }
 
 fn refine_in_tiles(network: &SensorUpsampler, measurement: &Measurement, photo: &Tensor) -> Result<Tensor> {
@@ -47,6 +53,6 @@ fn refine_in_tiles(network: &SensorUpsampler, measurement: &Measurement, photo: 
         lay_out_apart(&measurement.depth, &measurement.weights, extent(photo))?;
     in_tiles([&smooth, &nearest, &samples, &rows, &columns, photo], |[planes @ .., photo]| {
         let high = network.refine(&Tensor::f_cat(&planes, 1)?, &photo, None)?;
-        if is_enlarged && network.is_legacy() { antialias(high) } else { Ok(high) }
+        if is_enlarged { antialias(high) } else { Ok(high) }
     })
 }
