@@ -100,7 +100,8 @@ fn sharp_edges_leave_almost_no_pixel_floating_and_keep_slopes() {
             );
         }
         let high = desk.upsampled(&format!("depth.png --guide {guide}.png --sharp-edges"));
-        // A terrace would show as a step of several times the slope.
+        // A terrace would show as a step of several times the slope. The columns stop short of the disc, since
+        // agreeing with its point samples bends the wall beside it. That has a bound of its own below.
         let steps = |depth: &Tensor| window(depth, [8, 8], [176, 40]).diff::<Tensor>(1, 3, None, None);
         assert_close(&steps(&high), &steps(wall), 3.0);
         // Within two samples of the disc, the wall may be off by 2% of the step there.

@@ -89,7 +89,8 @@ fn ranks_give_one_process_s_weights_and_a_run_resumes_on_another_number() {
         for run in [&together, &mixed] {
             let drift = drift(&desk, &start, [&alone, run]);
             println!("{run}: {drift:.1e}");
-            // Adam and Muon magnify the rounding in gradients that are nearly 0.
+            // Adam and Muon magnify the rounding in gradients that are nearly 0, so the weights and the losses
+            // drift apart. The gradients themselves have the tight bound above.
             assert!(drift < 5e-3, "{task}: {drift}");
             let [own, expected] = [run, &alone].map(|run| validation_losses(&outcome(&desk, run).1));
             approx::assert_relative_eq!(own[..], expected[..], max_relative = 1e-4);
