@@ -75,7 +75,10 @@ fn every_listed_op_runs_on_floats_integers_and_masks() {
             kind == Kind::Float || catch_unwind(AssertUnwindSafe(|| op(&x, &y).is_ok())).unwrap_or(false)
         });
         assert!(ops.len() > 70, "{} for {kind:?}", ops.len());
-        check(&format!("{} ops on {kind:?}", ops.len()), None, &[&x, &y], |inputs| {
+        // tch cannot write masks to a file.
+        let given = |x: &Tensor| x.to_kind(if kind == Kind::Bool { Kind::Uint8 } else { kind });
+        check(&format!("{} ops on {kind:?}", ops.len()), None, &[&given(&x), &given(&y)], |inputs| {
+            let inputs: Vec<_> = inputs.iter().map(|input| input.to_dtype(kind, false, false)).collect();
             // A sine keeps every op's error in view, however large its results.
             let part = |(_, op): &(&str, Op)| {
                 op(&inputs[0], &inputs[1])?.f_to_kind(Kind::Float)?.f_sin()?.f_flatten(1, -1)
