@@ -17,7 +17,7 @@ use super::stream::{Layout, Program};
 
 /// Some channels of one sample.
 #[derive(Clone)]
-pub struct Job<'a> {
+pub struct ForwardJob<'a> {
     pub observed: Observed<'a>,
     pub channels: usize,
     /// Whether the outputs are the filtered channels, or else the coefficients.
@@ -25,7 +25,7 @@ pub struct Job<'a> {
     pub outputs: Vec<Sink<'a>>,
 }
 
-impl Job<'_> {
+impl ForwardJob<'_> {
     pub fn layout(&self) -> Layout {
         let Self { observed, channels, .. } = self;
         let coefficients = channels * (observed.guide.len() + 1) + usize::from(observed.weights.is_some());
@@ -41,7 +41,7 @@ impl Job<'_> {
 pub struct Forward<'a, V: Lanes, const G: usize> {
     pass: &'a Pass<V>,
     tile: &'a Tile,
-    job: &'a Job<'a>,
+    job: &'a ForwardJob<'a>,
     screened: bool,
     double: bool,
     /// At the coefficients, and at the outputs.
@@ -49,7 +49,7 @@ pub struct Forward<'a, V: Lanes, const G: usize> {
 }
 
 impl<'a, V: Lanes, const G: usize> Forward<'a, V, G> {
-    pub fn new(pass: &'a Pass<V>, tile: &'a Tile, job: &'a Job<'a>, screened: bool) -> Self {
+    pub fn new(pass: &'a Pass<V>, tile: &'a Tile, job: &'a ForwardJob<'a>, screened: bool) -> Self {
         Self {
             pass,
             tile,
@@ -118,7 +118,7 @@ impl<'a, V: Lanes, const G: usize> Forward<'a, V, G> {
     /// Writes `q = (aᵀI + b)·scale` for each channel. The guide's rows may be copied to `room`.
     #[inline(always)]
     fn write_filtered<T: Wide>(
-        job: &Job,
+        job: &ForwardJob,
         screened: bool,
         (place, tile): (&Place, &Tile),
         coefficients: &[Block<V>],
@@ -190,7 +190,7 @@ impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
 
     #[inline(always)]
     fn apply(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]) {
-        let (Job { observed, channels, filtered, outputs }, tile) = (self.job, self.tile);
+        let (ForwardJob { observed, channels, filtered, outputs }, tile) = (self.job, self.tile);
         if self.pass.stages == 1 {
             for (block, output) in sums.iter().zip(outputs) {
                 output.put(

@@ -123,7 +123,7 @@ impl Kernel for Fitted<'_> {
                 .chain((has_known && group.start == 0).then_some(maps));
             // SAFETY: the result is new, units have their own planes, and each one's tiles are taken once.
             let outputs = outputs.map(|map| unsafe { Sink::new(output.plane(n, map), false) }).collect();
-            forward::Job {
+            forward::ForwardJob {
                 observed: planes.observed(n, group, with_inputs),
                 channels: group.len(),
                 filtered,
@@ -212,7 +212,7 @@ impl Kernel for Differentiated<'_> {
                     channels.map(|c| unsafe { Sink::new(to.plane(n, c), shared && index > 0) }).collect()
                 };
             let of_features = || (0..features).map(|j| planes.feature(group.start, j));
-            backward::Job {
+            backward::BackwardJob {
                 observed: planes.observed(n, group, with_inputs),
                 channels: group.len(),
                 product,

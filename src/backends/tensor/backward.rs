@@ -1,7 +1,7 @@
 //! The filter's analytic backward pass, in differentiable ops. docs/derivation.md has the names.
 
 use super::algebra::{features, minus_dot, minus_times, pairs, plus_dot, row, times};
-use super::filter::{Model, guided_filter};
+use super::filter::{LinearFit, guided_filter};
 use super::means::Means;
 use crate::backends::primitives::Product;
 use crate::bridge::Gradients;
@@ -33,7 +33,7 @@ pub fn backward(
     // Only the gradient of the weights needs the result of the second box filter.
     let (i, averaged) = (features(guide, mode)?, product.stages() == 2);
     let stop = if to_weights { product } else { Product::Coefficients { averaged: false } };
-    let (result, Model { mean_i, solver, coefficients }) = guided_filter(means, operands, mode, stop)?;
+    let (result, LinearFit { mean_i, solver, coefficients }) = guided_filter(means, operands, mode, stop)?;
     let (side, a, b) = (i.len(), &coefficients[..i.len()], &coefficients[i.len()]);
 
     let g_parts = g.f_split(p.size()[1], 1)?;

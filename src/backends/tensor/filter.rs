@@ -11,7 +11,7 @@ use std::slice;
 use tch::Tensor;
 
 /// The model `p ≈ aᵀI + b` in every window, and what the backward pass reuses of it.
-pub struct Model {
+pub struct LinearFit {
     pub mean_i: Vec<Tensor>,
     pub solver: Solver,
     /// `a` for each feature, then `b`.
@@ -24,7 +24,7 @@ pub fn guided_filter(
     [guide, input, eps]: [&Tensor; 3],
     mode: Mode,
     product: Product,
-) -> Result<(Vec<Tensor>, Model)> {
+) -> Result<(Vec<Tensor>, LinearFit)> {
     let (i, p) = convert_pair(guide, input, |image| means.extend(image))?;
     let (i, p) = (features(&i, mode)?, slice::from_ref(&p));
 
@@ -54,7 +54,7 @@ pub fn guided_filter(
             vec![q]
         }
     };
-    Ok((parts, Model { mean_i, solver, coefficients: a.into_iter().chain(b).collect() }))
+    Ok((parts, LinearFit { mean_i, solver, coefficients: a.into_iter().chain(b).collect() }))
 }
 
 /// The moments of a guide that is its own input, which need no further box filter.

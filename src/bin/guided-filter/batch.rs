@@ -6,7 +6,7 @@ use crate::console::{one_line, progress_bar};
 use crate::inputs::Inputs;
 use crate::outputs::{Job, Request, unreadable};
 use crate::sizes::require_same_size;
-use crate::sources::{Reader, Source};
+use crate::sources::{Source, SourceReader};
 use anyhow::{Context, Result, anyhow, bail};
 use indicatif::ProgressBar;
 use std::sync::Mutex;
@@ -74,7 +74,8 @@ pub fn run<F: Fn(&Inputs) -> Result<Vec<Tensor>>>(
     setup: impl FnOnce() -> Result<F>,
 ) -> Result<()> {
     let jobs = &request.plan()?;
-    let (work, reader, unreadable) = (setup()?, Reader::new(request, jobs)?, unreadable(request.inputs)?);
+    let (work, reader, unreadable) =
+        (setup()?, SourceReader::new(request, jobs)?, unreadable(request.inputs)?);
     let (count, alone) = (jobs.len() + unreadable.len(), jobs.len() + unreadable.len() == 1);
     let bar = if alone { ProgressBar::hidden() } else { progress_bar(count as u64) };
     let tally = &Tally { bar, failures: Mutex::default(), alone };
@@ -122,7 +123,7 @@ pub fn run<F: Fn(&Inputs) -> Result<Vec<Tensor>>>(
     }
 }
 
-fn load<'a>(job: &'a Job, reader: &Reader, stages: &impl Stages) -> Result<Item<'a>> {
+fn load<'a>(job: &'a Job, reader: &SourceReader, stages: &impl Stages) -> Result<Item<'a>> {
     let mut sources = reader.read(job)?;
     let inputs = stages.prepare(job, &sources).with_context(|| job.input.display().to_string())?;
     // Encoding needs only the size of the pixels, and what they came with.

@@ -59,12 +59,12 @@ enum Companion {
     Paired(ByStem),
 }
 
-pub struct Reader<'a> {
+pub struct SourceReader<'a> {
     request: Request<'a>,
     companions: Vec<Companion>,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> SourceReader<'a> {
     /// Reads the files that all jobs share, so that a bad one is reported once.
     pub fn new(request: Request<'a>, jobs: &[Job]) -> Result<Self> {
         let open = |path: &&Path| -> Result<Companion> {

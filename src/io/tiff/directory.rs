@@ -183,7 +183,7 @@ pub fn align<W: Write + Seek, K: TiffKind>(encoder: &mut DirectoryEncoder<W, K>)
     Ok(())
 }
 
-pub struct Reader<R> {
+pub struct DirectoryReader<R> {
     file: R,
     len: u64,
     big_endian: bool,
@@ -191,7 +191,7 @@ pub struct Reader<R> {
     pointer: u16,
 }
 
-impl<R: Read + Seek> Reader<R> {
+impl<R: Read + Seek> DirectoryReader<R> {
     /// Reads the header and the first directory.
     pub fn open(mut file: R) -> Fallible<(Self, Directory)> {
         let len = file.seek(SeekFrom::End(0))?;

@@ -1,6 +1,6 @@
 //! EXIF blocks, which are TIFF files without an image.
 
-use super::directory::{CHILDREN, Directory, Reader};
+use super::directory::{CHILDREN, Directory, DirectoryReader};
 use crate::io::faults::Fallible;
 use std::io::Cursor;
 use tiff::encoder::TiffEncoder;
@@ -20,7 +20,7 @@ fn without_prefix(block: &[u8]) -> &[u8] {
 }
 
 pub fn orientation(block: &[u8]) -> Option<u64> {
-    Reader::open(Cursor::new(without_prefix(block))).ok()?.1.number(ORIENTATION)
+    DirectoryReader::open(Cursor::new(without_prefix(block))).ok()?.1.number(ORIENTATION)
 }
 
 /// `block` for an upright picture of `extent`. It is edited in place, since makers' notes hold
@@ -29,7 +29,7 @@ pub fn updated(block: &[u8], extent: [i64; 2]) -> Vec<u8> {
     let block = without_prefix(block);
     let mut edited = block.to_vec();
     wipe_jpegs(&mut edited);
-    let Ok((mut reader, first)) = Reader::open(Cursor::new(block)) else { return edited };
+    let Ok((mut reader, first)) = DirectoryReader::open(Cursor::new(block)) else { return edited };
     let thumbnail = reader.after(&first).unwrap_or_default();
     for [starts, lengths] in THUMBNAIL.map(|tags| tags.map(|tag| thumbnail.numbers(tag))) {
         for (start, len) in starts.into_iter().zip(lengths) {
@@ -62,7 +62,7 @@ fn wipe_jpegs(mut bytes: &mut [u8]) {
 
 /// The tags of `block`, for a TIFF file.
 pub fn to_tags(block: &[u8]) -> Directory {
-    Reader::open(Cursor::new(block)).map(|(_, first)| portable(&first)).unwrap_or_default()
+    DirectoryReader::open(Cursor::new(block)).map(|(_, first)| portable(&first)).unwrap_or_default()
 }
 
 /// The block that holds a TIFF file's EXIF tags, if it has a camera's or an author's.

@@ -4,7 +4,7 @@
 //! number of grey bands. So it is told that every file is grey, and the meaning is applied here.
 
 use super::details::{DESCRIPTION, XMP};
-use super::directory::{Directory, Field, Reader};
+use super::directory::{Directory, DirectoryReader, Field};
 use super::photometric::{self, Photometric};
 use super::{Details, Number, blocks, exif, geo};
 use crate::io::faults::{Fallible, Limit, damaged, unsupported};
@@ -35,7 +35,7 @@ fn sides(tags: &Directory) -> [u64; 2] {
 }
 
 pub fn read(path: &Path, limit: Limit) -> Fallible<Picture> {
-    let (mut reader, tags) = Reader::open(BufReader::new(File::open(path)?))?;
+    let (mut reader, tags) = DirectoryReader::open(BufReader::new(File::open(path)?))?;
     let left_out = other_images(&mut reader, &tags)?;
     let (photometric, [height, width]) = (Photometric::of(&tags)?, sides(&tags));
     let bands = number(&tags, Tag::SamplesPerPixel).unwrap_or(1);
@@ -104,7 +104,7 @@ pub fn read(path: &Path, limit: Limit) -> Fallible<Picture> {
 }
 
 /// What the file holds besides its first image and previews of that.
-fn other_images(reader: &mut Reader<BufReader<File>>, first: &Directory) -> Fallible<Vec<String>> {
+fn other_images(reader: &mut DirectoryReader<BufReader<File>>, first: &Directory) -> Fallible<Vec<String>> {
     /// Directories may be linked in a circle.
     const MOST: usize = 64;
     let role = |tags: &Directory| number(tags, Tag::NewSubfileType).unwrap_or(0);

@@ -9,7 +9,7 @@ use crate::backends::primitives::Product;
 
 /// Some channels of one sample.
 #[derive(Clone)]
-pub struct Job<'a> {
+pub struct BackwardJob<'a> {
     /// The inputs are left out if only their own gradient is needed.
     pub observed: Observed<'a>,
     pub channels: usize,
@@ -89,7 +89,7 @@ impl<'a, B> Coefficients<'a, B> {
     }
 }
 
-impl Job<'_> {
+impl BackwardJob<'_> {
     pub fn filtered(&self) -> bool {
         self.product == Product::Filtered
     }

@@ -10,5 +10,5 @@ mod program;
 mod solve;
 mod state;
 
-pub use job::Job;
+pub use job::BackwardJob;
 pub use state::Backward;

@@ -1,6 +1,6 @@
 //! What the stages of the backward pass share.
 
-use super::job::{Job, Parts};
+use super::job::{BackwardJob, Parts};
 use crate::backends::cpu::grid::{Factor, Place, Tile};
 use crate::backends::cpu::lanes::{Block, Lanes};
 use crate::backends::cpu::observed::multiply;
@@ -10,7 +10,7 @@ use crate::backends::cpu::planes::Plane;
 pub struct Backward<'a, V: Lanes, const G: usize> {
     pub(super) pass: &'a Pass<V>,
     pub(super) tile: &'a Tile,
-    pub(super) job: &'a Job<'a>,
+    pub(super) job: &'a BackwardJob<'a>,
     pub(super) screened: bool,
     pub(super) double: bool,
     pub(super) parts: Parts,
@@ -25,7 +25,7 @@ pub struct Backward<'a, V: Lanes, const G: usize> {
 }
 
 impl<'a, V: Lanes, const G: usize> Backward<'a, V, G> {
-    pub fn new(pass: &'a Pass<V>, tile: &'a Tile, job: &'a Job<'a>, screened: bool) -> Self {
+    pub fn new(pass: &'a Pass<V>, tile: &'a Tile, job: &'a BackwardJob<'a>, screened: bool) -> Self {
         Self {
             pass,
             tile,
@@ -45,7 +45,7 @@ impl<'a, V: Lanes, const G: usize> Backward<'a, V, G> {
 /// What the incoming gradient is multiplied by, by rows: one over the mass, and over the mean weight.
 #[inline(always)]
 pub fn gradient_scale<'b, V: Lanes>(
-    job: &Job,
+    job: &BackwardJob,
     place: &Place,
     ahead: bool,
     inverse_mass: &'b Block<V>,

@@ -6,7 +6,7 @@ use super::groups::{MOST, load, narrow, store, widen};
 use super::images::{CHUNK, Images, RowFactor, Step};
 use super::moments::{Moments, SharedFit, own_fit, saved_fit};
 use super::sums::Averages;
-use crate::backends::cpu::backward::Job;
+use crate::backends::cpu::backward::BackwardJob;
 use crate::backends::cpu::features::{guide_terms, symmetric, take};
 use crate::backends::cpu::fit::add_products;
 use crate::backends::cpu::grid::{Factor, Tile};
@@ -16,7 +16,7 @@ use crate::backends::cpu::pass::Pass;
 use crate::backends::cpu::scratch::Scratch;
 use std::ops::Range;
 
-pub fn gradients<V: Lanes>(pass: &Pass<V>, tile: &Tile, job: &Job) {
+pub fn gradients<V: Lanes>(pass: &Pass<V>, tile: &Tile, job: &BackwardJob) {
     match (job.observed.guide.len(), job.channels) {
         _ if job.to_guide.is_empty() => {
             let observed = Observed { inputs: job.grads.clone(), ..job.observed.clone() };
@@ -30,7 +30,7 @@ pub fn gradients<V: Lanes>(pass: &Pass<V>, tile: &Tile, job: &Job) {
 }
 
 /// With `ALONE`, the guide's sums go through the registers together with those of the one channel.
-fn run<V: Lanes, const G: usize, const ALONE: bool>(pass: &Pass<V>, tile: &Tile, job: &Job) {
+fn run<V: Lanes, const G: usize, const ALONE: bool>(pass: &Pass<V>, tile: &Tile, job: &BackwardJob) {
     let (planes, count, terms) =
         ([&job.observed.guide[..], &job.observed.inputs, &job.grads].concat(), job.channels, guide_terms(G));
     let sizes = [planes.len(), terms + count * (2 * G + 2), terms + count * (2 * G + 1), G + count + 1];
@@ -110,7 +110,7 @@ fn fit_row<V: Lanes, const G: usize, const ALONE: bool>(
 #[inline(always)]
 fn combine_row<V: Lanes, const G: usize, const ALONE: bool>(
     images: &Images<V, G>,
-    job: &Job,
+    job: &BackwardJob,
     y: usize,
     m: RowFactor<V>,
     guide: &mut Guide<V, G>,
