@@ -33,37 +33,52 @@ pub fn confine(high: Tensor, measurement: &Measurement, photo: &Tensor) -> Resul
     let high = if size == extent(depth) {
         in_tiles([depth, weights, photo, &high], |[depth, weights, photo, high]| {
             let holes = weights.f_eq(0)?;
-            let [near, far] = [FULL_SIZE_REACH, HOLE_REACH * FULL_SIZE_REACH].map(|radius| {
-                let kept = keep_clean_steps(&high, &depth, &weights, &photo, radius)?;
-                Result::<_>::Ok(high.f_where_self(&is_open(&holes, &depth, radius)?, &kept)?)
+            let windows = Window::near_and_far(&holes, &depth, FULL_SIZE_REACH)?;
+            let [near, far] = windows.each_ref().map(|Window { radius, is_open }| {
+                Result::<_>::Ok(
+                    high.f_where_self(is_open, &keep_clean_steps(&high, &depth, &weights, &photo, *radius)?)?,
+                )
             });
-            clamp(&far?.f_where_self(&holes, &near?)?, &depth, &holes, FULL_SIZE_REACH)
+            clamp(&far?.f_where_self(&holes, &near?)?, &depth, &holes, &windows)
         })?
     } else {
-        let radius = (REACH / size_ratio(size, extent(depth))).ceil().max(2.0) as i64;
-        clamp(&high, depth, &weights.f_eq(0)?, radius)?
+        let (holes, radius) =
+            (weights.f_eq(0)?, (REACH / size_ratio(size, extent(depth))).ceil().max(2.0) as i64);
+        clamp(&high, depth, &holes, &Window::near_and_far(&holes, depth, radius)?)?
     };
     Ok(high.f_maximum(&measurement.floor()?)?)
 }
 
-fn clamp(high: &Tensor, depth: &Tensor, holes: &Tensor, radius: i64) -> Result<Tensor> {
-    let (near, far) = (limits(depth, holes, radius)?, limits(depth, holes, HOLE_REACH * radius)?);
+fn clamp(high: &Tensor, depth: &Tensor, holes: &Tensor, [near, far]: &[Window; 2]) -> Result<Tensor> {
+    let (near, far) = (limits(depth, holes, near)?, limits(depth, holes, far)?);
     let limit = |end: usize| nearest(&far[end].f_where_self(holes, &near[end])?, extent(high));
     Ok(high.f_maximum(&limit(0)?)?.f_minimum(&limit(1)?)?)
 }
 
-/// Among sparse samples, or in a large hole, any surface of the scene may hide.
-fn is_open(holes: &Tensor, depth: &Tensor, radius: i64) -> Result<Tensor> {
-    Ok(box_mean(&holes.cast(depth.kind())?, radius as usize)?.f_gt(1.0 - DENSE)?)
+/// The samples that a pixel looks at.
+struct Window {
+    radius: i64,
+    /// Among sparse samples, or in a large hole, any surface of the scene may hide.
+    is_open: Tensor,
 }
 
-/// The least and the most that the samples within `radius` allow.
-fn limits(depth: &Tensor, holes: &Tensor, radius: i64) -> Result<[Tensor; 2]> {
+impl Window {
+    /// Those of a known pixel and of a hole.
+    fn near_and_far(holes: &Tensor, depth: &Tensor, radius: i64) -> Result<[Self; 2]> {
+        let holes = holes.cast(depth.kind())?;
+        let window = |radius| {
+            Result::<_>::Ok(Self { radius, is_open: box_mean(&holes, radius as usize)?.f_gt(1.0 - DENSE)? })
+        };
+        Ok([window(radius)?, window(HOLE_REACH * radius)?])
+    }
+}
+
+/// The least and the most that the samples in a window allow.
+fn limits(depth: &Tensor, holes: &Tensor, &Window { radius, ref is_open }: &Window) -> Result<[Tensor; 2]> {
     // Known depth is in [0, 1], so these stand-ins for a hole never win.
     let (least, most) = (lowest(&depth.f_masked_fill(holes, 1)?, radius)?, highest(depth, radius)?);
     let between = depth.f_sub(&least)?.f_minimum(&most.f_sub(depth)?)?.f_masked_fill_(holes, 0)?;
     let allowance = most.f_sub(&least)?.f_clamp_min_(0)?.f_mul_scalar_(ON_A_SURFACE)?;
     let slack = highest(&between, radius)?.f_sub(&allowance)?.f_clamp_min_(0)?.f_mul_scalar_(SLACK)?;
-    let open = is_open(holes, depth, radius)?;
-    Ok([least.f_masked_fill(&open, 0)?.f_sub_(&slack)?, most.f_masked_fill(&open, 1)?.f_add_(&slack)?])
+    Ok([least.f_masked_fill(is_open, 0)?.f_sub_(&slack)?, most.f_masked_fill(is_open, 1)?.f_add_(&slack)?])
 }

@@ -1,5 +1,6 @@
 //! The changes to an enlarged estimate that a stage chooses from. Nothing here is learned.
 
+use super::differences::slopes;
 use super::pyramid::Pyramid;
 use crate::helpers::resize::{bilinear, double};
 use crate::helpers::shape::extent;
@@ -30,9 +31,8 @@ pub fn proposals(
     let mut changes = targets.iter().map(|target| target.f_sub(&start)).collect::<Result<Vec<_>, _>>()?;
 
     // A slope moves an edge.
-    let (estimate, padded, [height, width]) = (estimate.f_detach()?, padded.f_detach()?, extent(estimate));
-    let at = |top, left| padded.f_narrow(2, top, height)?.f_narrow(3, left, width);
-    for slope in [at(2, 1)?.f_sub(&at(0, 1)?)?, at(1, 2)?.f_sub(&at(1, 0)?)?] {
+    let estimate = estimate.f_detach()?;
+    for slope in slopes(&estimate)? {
         changes.push(blocks(&double(&slope.f_mul_scalar(2.0 / (1 << level) as f64)?)?)?);
     }
 

@@ -3,6 +3,7 @@
 //! The network sees too little at once to tell an offset of a few pixels from an edge that strays.
 //! Over a whole image it is plain: it is where the two images' edges agree best.
 
+use super::differences::slopes;
 use super::measurement::Measurement;
 use crate::helpers::cast::Cast;
 use crate::helpers::resize::{area, bicubic};
@@ -85,8 +86,7 @@ impl Offset {
 
 /// The structure tensor, whose inner product with another is the squared product of two slopes.
 fn edges(image: &Tensor) -> Result<Tensor> {
-    let around = super::differences::neighbours(image)?;
-    let (down, across) = (around[6].f_sub(&around[1])?, around[4].f_sub(&around[3])?);
+    let [down, across] = slopes(image)?;
     let dot = |a: &Tensor, b: &Tensor| a.f_mul(b)?.f_sum_dim_intlist(1, true, None);
     let mixed = dot(&down, &across)?.f_mul_scalar(std::f64::consts::SQRT_2)?;
     Ok(Tensor::f_cat(&[dot(&down, &down)?, dot(&across, &across)?, mixed], 1)?)

@@ -2,7 +2,7 @@
 
 use crate::helpers::resize::{bilinear, double, halve};
 use crate::helpers::shape::extent;
-use crate::networks::sensor::differences::neighbours;
+use crate::networks::sensor::differences::slopes;
 use crate::networks::sensor::places::Places;
 use crate::{Alignment, Extras, GuidedFilter, Mode, Precision, Result, box_mean};
 use tch::Tensor;
@@ -157,10 +157,4 @@ fn local_variance(levels: &[Level]) -> Result<Tensor> {
     let squares =
         down.f_square()?.f_add(&across.f_square()?)?.f_mul_scalar(0.25)?.f_add(&within)?.f_add(&misfit)?;
     Ok(box_mean(&box_mean(&squares, 1)?, 1)?.f_clamp_min(0)?.f_add_scalar(LEAST_RELIEF.powi(2))?)
-}
-
-/// The central differences along rows and columns.
-fn slopes(depth: &Tensor) -> Result<[Tensor; 2]> {
-    let around = neighbours(depth)?;
-    Ok([around[6].f_sub(&around[1])?, around[4].f_sub(&around[3])?])
 }
