@@ -44,20 +44,17 @@ fn main() {
     // One translation unit, since nearly all of the time goes into parsing libtorch's headers.
     println!("cargo:rerun-if-changed=src/bridge/cpp");
     let parts = [
-        "census",
-        "function",
-        "group",
-        "installation",
-        "memory",
-        "meta",
-        "modes",
-        "stream",
-        "tensor",
-        "threads",
-        "trace",
-        "graph",
+        (
+            None,
+            &["census", "function", "installation", "memory", "meta", "modes", "stream", "tensor", "threads"]
+                [..],
+        ),
+        (Some("CARGO_FEATURE_NETWORKS"), &["trace", "graph"]),
+        (Some("CARGO_FEATURE_TRAIN"), &["group"]),
     ];
-    let source = parts.map(|part| format!("#include \"{part}.cpp\"\n")).concat();
+    let needed = parts.iter().filter(|(feature, _)| feature.is_none_or(|name| env::var_os(name).is_some()));
+    let source: String =
+        needed.flat_map(|(_, parts)| *parts).map(|part| format!("#include \"{part}.cpp\"\n")).collect();
     // group.cpp says why these are empty.
     for header in ["algorithm", "common/error", "context", "rendezvous/store", "transport/device"] {
         generated(&format!("gloo/{header}.h"), "");
