@@ -11,7 +11,7 @@ use std::time::Instant;
 use tch::{Device, Tensor, nn};
 use tch_guided_filter::diagnostics::{census, gradients};
 use tch_guided_filter::imaging::DepthOptions;
-use tch_guided_filter::networks::{Model, Pretrained, export_onnx_named};
+use tch_guided_filter::networks::{Model, Pretrained, export};
 use tch_guided_filter::*;
 
 /// `Work` and `Setup` in workloads.py, and the files.
@@ -135,7 +135,7 @@ impl Worker {
 
     fn export(&self, path: &str, x: &Tensors) -> tch_guided_filter::Result<()> {
         let named: Vec<_> = x.iter().map(|(name, tensor)| (name.as_str(), tensor)).collect();
-        export_onnx_named(path, self.model.as_ref().map(Model::store), &named, "output", |inputs| {
+        export(path, self.model.as_ref().map(Model::store), &named, "output", |inputs| {
             self.forward(&x.keys().cloned().zip(inputs.iter().map(Tensor::shallow_clone)).collect())
         })
     }

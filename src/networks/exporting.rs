@@ -2,71 +2,94 @@
 
 use super::DepthUpsampler;
 use super::model::{Model, Network, USUAL_RATIO};
-use crate::export::{export_onnx_named, export_torchscript};
+use crate::export::Format;
 use crate::imaging::DepthOptions;
 use crate::{Error, Result};
 use std::path::Path;
 use tch::Tensor;
 
 impl Model {
-    /// Writes a TorchScript module for images of `height` × `width` and any batch size. An operator
-    /// takes `(image)`, and a depth model `(depth, photo)`. A sensor model's depth has an eighth of
-    /// the size, and NaN in its holes. See [`export_torchscript`].
+    /// Writes the model for images of `[height, width]` and any batch size, in the format of the extension.
+    /// See [`export`](super::export()).
+    ///
+    /// An operator takes `image`, and gives what [`Self::apply`] does as `output`. A depth model takes
+    /// `depth` and `photo`. The depth has `depth_size`, or else the size over the model's scale, which is 8
+    /// for a sensor model. Only a sensor model takes holes, as NaN.
+    ///
+    /// For depth, ONNX is for inference, and gives what [`Self::upsample_depth`] does. TorchScript is for
+    /// training, and holds the network alone, without the steps before and after it.
     ///
     /// # Errors
-    /// If the size is not a positive multiple of a depth model's scale, or the file cannot be written.
-    pub fn export(&self, path: impl AsRef<Path>, size: [usize; 2]) -> Result<()> {
-        self.trace(path.as_ref(), size, None)
+    /// If the size is not a positive multiple of a depth model's scale, or the file cannot be written. Also
+    /// if a depth size is given to an operator, or for TorchScript to any but a sensor model.
+    pub fn export_to(
+        &self,
+        path: impl AsRef<Path>,
+        size: [usize; 2],
+        depth_size: Option<[usize; 2]>,
+    ) -> Result<()> {
+        self.write(Format::of(path.as_ref())?, path.as_ref(), size, depth_size)
     }
 
-    /// [`Self::export`] for a sensor model, with depth of another size.
-    ///
-    /// # Errors
-    /// As [`Self::export`], and if this is another kind of model.
+    #[doc(hidden)]
+    #[deprecated(note = "use `Model::export_to`")]
+    pub fn export(&self, path: impl AsRef<Path>, size: [usize; 2]) -> Result<()> {
+        self.write(Format::TorchScript, path.as_ref(), size, None)
+    }
+
+    #[doc(hidden)]
+    #[deprecated(note = "use `Model::export_to`")]
     pub fn export_sensor(
         &self,
         path: impl AsRef<Path>,
         size: [usize; 2],
         depth_size: [usize; 2],
     ) -> Result<()> {
-        if !self.architecture().is_sensor() {
-            return Err(Error::argument(
-                "the model",
-                format!("{:?}", self.architecture()),
-                "a sensor model to take a depth size",
-            ));
-        }
-        self.trace(path.as_ref(), size, Some(depth_size))
+        self.write(Format::TorchScript, path.as_ref(), size, Some(depth_size))
     }
 
-    /// Writes an ONNX model for images of `height` × `width` and any batch size. See
-    /// [`export_onnx`](super::export_onnx).
-    ///
-    /// An operator takes `image`, and gives what [`Self::apply`] does as `output`. A depth model takes
-    /// `depth` and `photo`, and gives what [`Self::upsample_depth`] does. The depth has `depth_size`, or
-    /// else the size over the model's scale, which is 8 for a sensor model. Only a sensor model takes
-    /// holes, as NaN.
-    ///
-    /// # Errors
-    /// As [`Self::export`], and if an operator is given a depth size.
+    #[doc(hidden)]
+    #[deprecated(note = "use `Model::export_to`")]
     pub fn export_onnx(
         &self,
         path: impl AsRef<Path>,
         size: [usize; 2],
         depth_size: Option<[usize; 2]>,
     ) -> Result<()> {
-        let (inputs, store) = (self.examples(size, depth_size)?, Some(self.store()));
-        match &inputs[..] {
-            [depth, photo] => {
-                export_onnx_named(path, store, &[("depth", depth), ("photo", photo)], "output", |x| {
-                    self.upsample_depth(&x[0], &x[1], DepthOptions::new())
-                })
-            }
-            _ if depth_size.is_some() => {
-                Err(Error::argument("the model", "an image operator", "a depth model to take a depth size"))
-            }
-            _ => export_onnx_named(path, store, &[("image", &inputs[0])], "output", |x| self.apply(&x[0])),
+        self.write(Format::Onnx, path.as_ref(), size, depth_size)
+    }
+
+    fn write(
+        &self,
+        format: Format,
+        path: &Path,
+        size: [usize; 2],
+        depth_size: Option<[usize; 2]>,
+    ) -> Result<()> {
+        let (architecture, is_operator) = (self.architecture(), self.operator().is_ok());
+        if depth_size.is_some() && format == Format::TorchScript && !architecture.is_sensor() {
+            return Err(Error::argument(
+                "the model",
+                format!("{architecture:?}"),
+                "a sensor model to take a depth size",
+            ));
         }
+        if depth_size.is_some() && is_operator {
+            return Err(Error::argument(
+                "the model",
+                "an image operator",
+                "a depth model to take a depth size",
+            ));
+        }
+        let examples = self.examples(size, depth_size)?;
+        let names = if is_operator { &["image"][..] } else { &["depth", "photo"] };
+        let inputs: Vec<_> = names.iter().copied().zip(&examples).collect();
+        format.write(path, Some(self.store()), &inputs, "output", |x| match (self.network(), format) {
+            (Network::Operator(_), _) => self.apply(&x[0]),
+            (_, Format::Onnx) => self.upsample_depth(&x[0], &x[1], DepthOptions::new()),
+            (Network::Depth(network), _) => network.forward(&x[0], &x[1]),
+            (Network::Sensor(network), _) => network.forward(&x[0], None, &x[1]),
+        })
     }
 
     fn examples(&self, size: [usize; 2], depth_size: Option<[usize; 2]>) -> Result<Vec<Tensor>> {
@@ -96,14 +119,5 @@ impl Model {
             );
         }
         Ok(inputs)
-    }
-
-    fn trace(&self, path: &Path, size: [usize; 2], depth_size: Option<[usize; 2]>) -> Result<()> {
-        let inputs = self.examples(size, depth_size)?;
-        export_torchscript(path, Some(self.store()), &inputs, |x| match self.network() {
-            Network::Operator(_) => self.apply(&x[0]),
-            Network::Depth(network) => network.forward(&x[0], &x[1]),
-            Network::Sensor(network) => network.forward(&x[0], None, &x[1]),
-        })
     }
 }

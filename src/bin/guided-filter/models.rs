@@ -239,11 +239,7 @@ impl Export {
         }
         let model = self.choice.load(self.hardware.start()?)?;
         match output.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
-            Some("pt") => Ok(match self.depth_size {
-                Some(depth_size) => model.export_sensor(output, self.size, depth_size),
-                None => model.export(output, self.size),
-            }?),
-            Some("onnx") => Ok(model.export_onnx(output, self.size, self.depth_size)?),
+            Some("pt" | "onnx") => Ok(model.export_to(output, self.size, self.depth_size)?),
             Some("safetensors") => Ok(model.save(output)?),
             _ => bail!(
                 "{}: unknown output format; end the name in .onnx, .pt or .safetensors",

@@ -17,49 +17,9 @@ use tch::{Tensor, nn};
 const OPSET: i64 = 17;
 const IR_VERSION: i64 = 8;
 
-/// Traces `forward` on example `inputs`, and writes it atomically as an ONNX model.
-///
-/// The model has standard operators only, and computes in f32. Its batch size is free, and every
-/// other size is that of the examples. An example whose batch is smaller than the others' keeps it,
-/// as a guide that a batch shares does. The inputs are named `input`, or `input_0`, `input_1` and so
-/// on, and the output is `output`. docs/export.md lists the ops that can be translated.
-///
-/// ```
-/// use tch::{Device, Tensor, kind::FLOAT_CPU, nn};
-/// use tch_guided_filter::{GuidedFilter, networks::export_onnx};
-///
-/// let store = nn::VarStore::new(Device::Cpu);
-/// let head = nn::conv2d(store.root() / "head", 3, 1, 1, Default::default());
-/// let filter = GuidedFilter::new(4, 1e-3)?.with_mode(tch_guided_filter::Mode::Joint);
-///
-/// let folder = tempfile::tempdir()?;
-/// let (path, example) = (folder.path().join("matte.onnx"), Tensor::rand([1, 3, 48, 64], FLOAT_CPU));
-/// export_onnx(&path, Some(&store), &[example], |x| filter.forward(&x[0], &x[0].apply(&head).sigmoid()))?;
-/// assert!(path.exists());
-/// # Ok::<(), Box<dyn std::error::Error>>(())
-/// ```
-///
-/// # Errors
-/// If `forward` fails, uses a trainable tensor that is not in `store`, works for one batch size only,
-/// or uses an op that has no translation, which the error names. Also if the file cannot be written.
-pub fn export_onnx(
-    path: impl AsRef<Path>,
-    store: Option<&nn::VarStore>,
-    inputs: &[Tensor],
-    forward: impl Fn(&[Tensor]) -> Result<Tensor>,
-) -> Result<()> {
-    let name = |index| if inputs.len() == 1 { "input".to_owned() } else { format!("input_{index}") };
-    let names: Vec<_> = (0..inputs.len()).map(name).collect();
-    let named: Vec<_> = names.iter().map(String::as_str).zip(inputs).collect();
-    export_onnx_named(path, store, &named, "output", forward)
-}
-
-/// [`export_onnx`] with names of your own for the inputs and the output.
-///
-/// # Errors
-/// As [`export_onnx`], and if a name is empty or taken.
-pub fn export_onnx_named(
-    path: impl AsRef<Path>,
+/// See [`export`](crate::export::export).
+pub fn write(
+    path: &Path,
     store: Option<&nn::VarStore>,
     inputs: &[(&str, &Tensor)],
     output: &str,
@@ -97,12 +57,9 @@ pub fn export_onnx_named(
         opset: proto::Opset { version: OPSET },
     };
     if i32::try_from(model.encoded_len()).is_err() {
-        return Err(Error::file(
-            path.as_ref(),
-            "the network is larger than the 2 GB that one ONNX file holds",
-        ));
+        return Err(Error::file(path, "the network is larger than the 2 GB that one ONNX file holds"));
     }
-    atomic::write_bytes(path.as_ref(), &model.encode_to_vec())
+    atomic::write_bytes(path, &model.encode_to_vec())
 }
 
 /// `names` are those of the inputs, and then the output's.

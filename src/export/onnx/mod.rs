@@ -10,4 +10,4 @@ mod proto;
 mod reductions;
 mod resizing;
 
-pub use file::{export_onnx, export_onnx_named};
+pub use file::write;
