@@ -7,7 +7,7 @@ use super::{Degradation, Scores};
 use crate::helpers::resize::{bicubic, bilinear};
 use crate::helpers::shape::extent;
 use crate::imaging::{DepthOptions, Tuning, fill_holes, upsample_depth, upsample_depth_classic};
-use crate::io::{ByStem, Picture, Reader};
+use crate::io::{ByStem, Picture};
 use crate::networks::{Architecture, DeepGuidedFilter, Model, USUAL_RATIO};
 use crate::{Alignment, Error, FastGuidedFilter, Result};
 use std::path::Path;
@@ -22,7 +22,7 @@ const CLASSIC_EPS: f64 = 1e-4;
 /// The scores of each method, by name.
 type Rows = Vec<(&'static str, Scores)>;
 
-/// Where [`evaluate_depth`] gets the depth that it upsamples.
+/// Where [`Pairs::score`] gets the depth that it upsamples.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub enum DepthInput<'a> {
@@ -32,54 +32,31 @@ pub enum DepthInput<'a> {
     Measured(&'a Path),
 }
 
-/// The mean scores of `model` and of its baselines, by name. `on_pair` is told how many pairs are
-/// done, and of how many.
-///
-/// A depth model follows the standard benchmark: crop to multiples of 16, shrink the depth with
-/// antialiased bicubic, upsample it, and drop a 6-pixel border. RMSE is in the file's units. The
-/// first row is plain bicubic, as papers report it. The others are clamped to the depths that the
-/// input allows, as the model is.
-///
-/// For an operator, every method enlarges the output of its low-resolution network, and RMSE is in 255ths.
-///
-/// # Errors
-/// If a file has no partner, cannot be read, or differs in size from its partner.
-pub fn evaluate(
-    model: &Model,
-    inputs: impl AsRef<Path>,
-    targets: impl AsRef<Path>,
-    on_pair: impl FnMut(usize, usize),
-) -> Result<Vec<(&'static str, Scores)>> {
-    Pairs::new(inputs, targets, Reader::default())?.evaluate(model, on_pair)
-}
-
-/// [`evaluate`] for a depth model, on inputs like those of real cameras. Measured depth is compared
-/// on the whole image.
-///
-/// # Errors
-/// As [`evaluate`], and if `model` is an operator.
-pub fn evaluate_depth(
-    model: &Model,
-    input: DepthInput,
-    photos: impl AsRef<Path>,
-    truths: impl AsRef<Path>,
-    on_pair: impl FnMut(usize, usize),
-) -> Result<Vec<(&'static str, Scores)>> {
-    Pairs::new(photos, truths, Reader::default())?.evaluate_depth(model, input, on_pair)
-}
-
 impl Pairs {
-    /// [`evaluate()`] on these pairs.
+    /// The mean scores of `model` and of its baselines, by name. `on_pair` is told how many pairs are
+    /// done, and of how many. Without an `input`, a depth model gets clean depth.
+    ///
+    /// A depth model follows the standard benchmark: crop to multiples of 16, shrink the depth with
+    /// antialiased bicubic, upsample it, and drop a 6-pixel border. RMSE is in the file's units. The
+    /// first row is plain bicubic, as papers report it. The others are clamped to the depths that the
+    /// input allows, as the model is. Measured depth is compared on the whole image.
+    ///
+    /// For an operator, every method enlarges the output of its low-resolution network, and RMSE is in 255ths.
     ///
     /// # Errors
-    /// If a file cannot be read, or differs in size from its partner.
-    pub fn evaluate(
+    /// If a file cannot be read or differs in size from its partner, or an operator is given an `input`.
+    pub fn score(
         &self,
         model: &Model,
+        input: Option<DepthInput>,
         on_pair: impl FnMut(usize, usize),
     ) -> Result<Vec<(&'static str, Scores)>> {
-        let Architecture::Operator { low_size, .. } = model.architecture() else {
-            return self.evaluate_depth(model, DepthInput::Simulated(Degradation::Clean), on_pair);
+        let (Architecture::Operator { low_size, .. }, None) = (model.architecture(), input) else {
+            return self.score_depth(
+                model,
+                input.unwrap_or(DepthInput::Simulated(Degradation::Clean)),
+                on_pair,
+            );
         };
         average(&self.0, on_pair, |_, pair| {
             score_operator(
@@ -90,16 +67,12 @@ impl Pairs {
         })
     }
 
-    /// [`evaluate_depth`] on these pairs.
-    ///
-    /// # Errors
-    /// As [`Self::evaluate`], and if `model` is an operator.
-    pub fn evaluate_depth(
+    fn score_depth(
         &self,
         model: &Model,
         input: DepthInput,
         on_pair: impl FnMut(usize, usize),
-    ) -> Result<Vec<(&'static str, Scores)>> {
+    ) -> Result<Rows> {
         let scale = if model.architecture().is_sensor() { USUAL_RATIO } else { model.depth()?.scale() };
         let (pairs, device) = (&self.0, model.store().device());
         let measured = match input {

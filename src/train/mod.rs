@@ -18,6 +18,7 @@ mod camera;
 mod checkpoint;
 mod data;
 mod degrade;
+mod deprecated;
 mod evaluate;
 mod fingerprint;
 mod health;
@@ -38,7 +39,9 @@ mod team;
 mod trainer;
 
 pub use data::Data;
-pub use evaluate::{DepthInput, evaluate, evaluate_depth};
+#[allow(deprecated)]
+pub use deprecated::{evaluate, evaluate_depth};
+pub use evaluate::DepthInput;
 pub use inputs::Degradation;
 pub use launch::Launch;
 pub use metrics::Scores;

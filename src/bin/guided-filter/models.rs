@@ -189,10 +189,7 @@ impl Eval {
             bar.set_length(count as u64);
             bar.set_position(done as u64);
         };
-        let rows = match input {
-            Some(input) => pairs.evaluate_depth(model, input, on_pair),
-            None => pairs.evaluate(model, on_pair),
-        };
+        let rows = pairs.score(model, input, on_pair);
         bar.finish_and_clear();
         let rows = rows?;
         print(format!("{:<22} {:>9} {:>7} {:>7} {:>9}", "method", "RMSE", "PSNR", "SSIM", "MAE"))?;
