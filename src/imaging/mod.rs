@@ -1,6 +1,6 @@
 //! The filter's classic applications, on batches of `[N, C, H, W]` images in [0, 1].
 //!
-//! All run on any device, and all but [`upsample_labels`] are differentiable. Radii follow the image's size.
+//! All run on any device, and all but [`upsample_labels`] and [`coloured`] are differentiable. Radii follow the image's size.
 //!
 //! ```
 //! use tch::Tensor;

@@ -1,6 +1,7 @@
 //! Joint upsampling at any ratio.
 
-use super::{DepthOptions, Tuning, fill_holes};
+use super::far::with_backgrounds_near;
+use super::{Tuning, fill_holes};
 use crate::helpers::cast::Cast;
 use crate::helpers::extremes::{highest, lowest};
 use crate::helpers::resize::{bicubic, bilinear, nearest};
@@ -51,7 +52,8 @@ pub fn upsample_depth(
     scale: usize,
     network: impl Fn(&Tensor, &Tensor) -> Result<Tensor>,
 ) -> Result<Tensor> {
-    DepthOptions::new().around(depth, |depth| at_scale(depth, photo, scale, network))
+    check::channels("depth", depth, &[1])?;
+    with_backgrounds_near(depth, None, |depth| at_scale(depth, photo, scale, network))
 }
 
 /// [`upsample_depth`] without the steps that every method shares.

@@ -69,3 +69,9 @@ fn rectangles(size: [i64; 2], largest: f32, random: &mut Random) -> Result<Tenso
     }
     Ok(mask.f_gt(0)?)
 }
+
+/// Sets the weights of the `missing` samples to 0, unless that would leave none.
+pub fn without(weights: Tensor, missing: &Tensor) -> Result<Tensor> {
+    let left = weights.f_masked_fill(missing, 0)?;
+    Ok(if left.f_max()?.f_double_value(&[])? > 0.0 { left } else { weights })
+}

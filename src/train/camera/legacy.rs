@@ -2,8 +2,9 @@
 //! on the data that they began with, so nothing here may change what it draws.
 
 use super::fields::drawn;
-use super::shot::{Shot, Units, doubt, farness, random_ratio, without};
-use super::{gaps, optics};
+use super::gaps::{self, without};
+use super::optics;
+use super::shot::{Shot, Units, doubt, farness, random_ratio};
 use crate::Result;
 use crate::helpers::resize::area;
 use crate::helpers::shape::extent;

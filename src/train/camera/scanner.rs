@@ -1,9 +1,8 @@
 //! A laser scanner, as on a car: lines of exact points, seen from beside the camera.
 
 use super::fields::{drawn, noise};
-use super::gaps;
+use super::gaps::{self, without};
 use super::optics::warp;
-use super::shot::without;
 use crate::Result;
 use crate::helpers::shape::extent;
 use crate::train::random::Random;

@@ -1,7 +1,8 @@
 //! One training sample, from a scene and a random camera.
 
 use super::fields::{blur, noise};
-use super::{gaps, optics, scanner};
+use super::gaps::{self, without};
+use super::{optics, scanner};
 use crate::Result;
 use crate::helpers::resize::area;
 use crate::helpers::shape::extent;
@@ -22,6 +23,7 @@ impl Shot {
     /// `truth` is a `[1, 1, H, W]` map of about unit range with NaN where it is unknown, and `filled`
     /// is the same without the NaN. Larger values are taken to be nearer.
     pub fn take(photo: &Tensor, truth: &Tensor, filled: &Tensor, random: &mut Random) -> Result<Self> {
+        // The shares are of scanners, of scattered points, and of dense maps.
         let kind = random.uniform(0.0, 1.0);
         let (is_scanner, is_scattered) = (kind < 0.08, (0.08..0.2).contains(&kind));
         // A scanner sees far, so its distances differ by large factors.
@@ -88,12 +90,6 @@ fn measure(
         weights = without(weights, &gaps::holes(&nearness, photo, ratio, random)?)?;
     }
     Ok((depth, weights))
-}
-
-/// Sets the weights of the `missing` samples to 0, unless that would leave none.
-pub(super) fn without(weights: Tensor, missing: &Tensor) -> Result<Tensor> {
-    let left = weights.f_masked_fill(missing, 0)?;
-    Ok(if left.f_max()?.f_double_value(&[])? > 0.0 { left } else { weights })
 }
 
 /// Ratios of 4 and 8 are by far the commonest.
