@@ -316,3 +316,17 @@ fn scores_match_scikit_image() {
     approx::assert_abs_diff_eq!(scores.psnr, 12.649799, epsilon = 1e-4);
     approx::assert_abs_diff_eq!(scores.ssim, 0.297488, epsilon = 1e-5);
 }
+
+#[test]
+fn depth_is_differentiable_by_the_plain_filter_and_not_by_a_model() {
+    let (x, photo) = ([leaf(&(random([1, 1, 3, 4], 1) + 1))], random([1, 3, 9, 12], 2));
+    check_gradients(&x, || {
+        upsample_depth_classic(&x[0], &photo, Tuning::new(), DepthOptions::new()).unwrap()
+    });
+    let model = tch_guided_filter::networks::Pretrained::DepthSensor.load(device()).unwrap();
+    let high = model.upsample_depth(&x[0].to_kind(Kind::Float), &photo, DepthOptions::new()).unwrap();
+    assert!(
+        !high.requires_grad()
+            && !upsample_labels(&x[0].round(), &photo, Tuning::new()).unwrap().requires_grad()
+    );
+}

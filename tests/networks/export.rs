@@ -7,6 +7,37 @@ use tch::{CModule, Kind, Tensor};
 use tch_guided_filter::networks::*;
 use tch_guided_filter::*;
 
+fn trace(
+    path: impl AsRef<std::path::Path>,
+    store: Option<&tch::nn::VarStore>,
+    inputs: &[Tensor],
+    forward: impl Fn(&[Tensor]) -> Result<Tensor>,
+) -> Result<()> {
+    export(path, store, &Vec::from_iter(inputs.iter().map(|input| ("", input))), "", forward)
+}
+
+#[test]
+#[allow(deprecated)]
+fn the_deprecated_ways_write_their_format_whatever_the_extension() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, x) = (folder.path().join("x.bin"), [noise([1, 1, 4, 4], 1)]);
+    let (model, exp) = (scrambled(Architecture::SensorV2), |x: &[Tensor]| Ok(x[0].exp()));
+    let holds = |result: Result<()>, word: &str| {
+        result.unwrap();
+        assert!(
+            std::fs::read(&path).unwrap().windows(word.len()).any(|bytes| bytes == word.as_bytes()),
+            "{word}"
+        );
+    };
+    holds(export_onnx(&path, None, &x, exp), "input");
+    holds(export_onnx_named(&path, None, &[("mine", &x[0])], "yours", exp), "yours");
+    holds(export_torchscript(&path, None, &x, exp), "data.pkl");
+    holds(model.export_onnx(&path, [16, 24], None), "photo");
+    holds(model.export(&path, [16, 24]), "data.pkl");
+    holds(model.export_sensor(&path, [16, 24], [4, 6]), "data.pkl");
+    assert!(model.export_to(&path, [16, 24], None).unwrap_err().to_string().contains(".onnx or .pt"));
+}
+
 #[test]
 fn traced_layers_compute_the_filter() {
     let folder = tempfile::tempdir().unwrap();
@@ -25,7 +56,7 @@ fn traced_layers_compute_the_filter() {
         let check = |forward: &dyn Fn(&[Tensor]) -> Result<Tensor>,
                      expected: &dyn Fn(&[Tensor]) -> Tensor| {
             for traced_batch in [1, 2] {
-                export_torchscript(&path, None, &make(traced_batch, 1), forward).unwrap();
+                trace(&path, None, &make(traced_batch, 1), forward).unwrap();
                 let x = make(3, 10);
                 assert_close(&CModule::load(&path).unwrap().forward_ts(&x).unwrap(), &expected(&x), 1e-9);
             }
@@ -47,7 +78,7 @@ fn traced_layers_compute_the_filter() {
 fn a_trace_keeps_the_values_that_the_function_makes_from_a_slice() {
     let folder = tempfile::tempdir().unwrap();
     let (path, x) = (folder.path().join("literal.pt"), [Tensor::from_slice(&[1.0, 2.0])]);
-    export_torchscript(&path, None, &x, |x| {
+    trace(&path, None, &x, |x| {
         let (mut mean, mut sum) = (Tensor::from_slice(&[0.5, 0.0]), Tensor::zeros(2, tch::kind::DOUBLE_CPU));
         mean += 1;
         sum += &x[0];
@@ -65,7 +96,7 @@ fn traced_networks_keep_their_parameters_and_can_be_trained() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("network.pt");
     for model in architectures().into_iter().map(scrambled) {
-        model.export(&path, [16, 24]).unwrap();
+        model.export_to(&path, [16, 24], None).unwrap();
         let (module, x) = (CModule::load_on_device(&path, device()).unwrap(), inputs(&model, 3, 5));
         let (traced, direct) = (module.forward_ts(&x).unwrap(), run(&model, &x));
         assert_close(&traced, &direct, 1e-4);
@@ -92,7 +123,7 @@ fn a_trace_uses_f64_only_on_a_device_that_has_it() {
     let [double, single] = [Precision::Double, Precision::Single].map(|precision| {
         let (filter, path) =
             (GuidedFilter::new(2, 1e-4).unwrap().with_precision(precision), folder.path().join("x.pt"));
-        export_torchscript(&path, None, &[x.copy()], |x| filter.forward(&x[0], &x[0])).unwrap();
+        trace(&path, None, &[x.copy()], |x| filter.forward(&x[0], &x[0])).unwrap();
         CModule::load(&path).unwrap()
     });
     let expected = Oracle::of([2; 2], Border::Shrink, Mode::PerChannel).filter(&x, &x, 1e-4);
@@ -111,8 +142,7 @@ fn a_trace_uses_f64_only_on_a_device_that_has_it() {
 fn a_failed_trace_reports_its_cause_and_leaves_nothing() {
     let (folder, filter) = (tempfile::tempdir().unwrap(), GuidedFilter::new(1, 1e-2).unwrap());
     let x = noise([1, 1, 4, 4], 1);
-    let result =
-        export_torchscript(folder.path().join("x.pt"), None, &[x.get(0)], |x| filter.forward(&x[0], &x[0]));
+    let result = trace(folder.path().join("x.pt"), None, &[x.get(0)], |x| filter.forward(&x[0], &x[0]));
     assert!(matches!(result, Err(Error::Rank { .. })));
     assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
     assert_eq!(filter.route(&x, &x, Extras::new()).unwrap(), fused_route());
@@ -129,7 +159,7 @@ fn a_trace_refuses_the_sizes_that_it_would_get_wrong() {
         (|x| x.view([x.size()[0], 2, -1]).softmax(2, None), [false, true]),
     ];
     for (network, free) in cases {
-        export_torchscript(&path, None, &[noise([1, 2, 4, 4], 1)], |x| Ok(network(&x[0]))).unwrap();
+        trace(&path, None, &[noise([1, 2, 4, 4], 1)], |x| Ok(network(&x[0]))).unwrap();
         let module = CModule::load(&path).unwrap();
         for (shape, is_free) in [([1, 2, 4, 4], true), ([3, 2, 4, 4], free[0]), ([1, 2, 5, 7], free[1])] {
             let x = noise(shape, 2);

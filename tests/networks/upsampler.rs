@@ -239,7 +239,11 @@ fn its_trace_takes_any_batch() {
     let (path, make) = (folder.path().join("layer.pt"), |batch| {
         [random([batch, 3, 17, 20], 1), random([batch, 2, 4, 5], 2)]
     });
-    networks::export_torchscript(&path, Some(&store), &make(1), |x| layer.forward(&x[0], &x[1])).unwrap();
+    let examples = make(1);
+    networks::export(&path, Some(&store), &[("image", &examples[0]), ("coarse", &examples[1])], "", |x| {
+        layer.forward(&x[0], &x[1])
+    })
+    .unwrap();
     let (module, x) = (CModule::load_on_device(&path, device()).unwrap(), make(3));
     assert_close(&module.forward_ts(&x).unwrap(), &expected(&store, &x[0], &x[1]), 1e-11);
     assert_eq!(module.named_parameters().unwrap().len(), 9);

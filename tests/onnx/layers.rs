@@ -105,7 +105,7 @@ fn a_shared_guide_stays_one_image() {
     let (path, guide, filter) =
         (folder.path().join("model.onnx"), images.narrow(0, 0, 1), GuidedFilter::new(2, 1e-2).unwrap());
     let examples = [("guide", &guide), ("images", &images.narrow(0, 0, 2))];
-    networks::export_onnx_named(&path, None, &examples, "output", |x| filter.forward(&x[0], &x[1])).unwrap();
+    networks::export(&path, None, &examples, "output", |x| filter.forward(&x[0], &x[1])).unwrap();
     compare(
         "shared",
         &path,

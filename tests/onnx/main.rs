@@ -14,7 +14,7 @@ use std::process::Command;
 use tch::{Kind, Tensor, nn};
 use tch_guided_filter::Result;
 use tch_guided_filter::io::Picture;
-use tch_guided_filter::networks::export_onnx;
+use tch_guided_filter::networks::export;
 
 /// The largest difference that docs/export.md allows, as a share of the output's range.
 const TOLERANCE: f64 = 1e-3;
@@ -53,9 +53,10 @@ fn check(
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("model.onnx");
     let examples: Vec<_> = inputs.iter().map(|input| input.narrow(0, 0, 1).ones_like()).collect();
-    export_onnx(&path, store, &examples, &forward).unwrap_or_else(|error| panic!("{what}: {error}"));
     let name = |index| if inputs.len() == 1 { "input".to_owned() } else { format!("input_{index}") };
     let named: Vec<_> = (0..).map(name).zip(inputs.iter().copied()).collect();
+    let examples: Vec<_> = named.iter().map(|(name, _)| name.as_str()).zip(&examples).collect();
+    export(&path, store, &examples, "output", &forward).unwrap_or_else(|error| panic!("{what}: {error}"));
     let expected = tch::no_grad(|| forward(&inputs.iter().map(|input| input.copy()).collect::<Vec<_>>()));
     compare(what, &path, &named, &expected.unwrap());
 }

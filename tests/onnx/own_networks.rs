@@ -3,7 +3,7 @@
 use crate::common::*;
 use crate::{check, photographs};
 use tch::{Device, Kind, Tensor, nn};
-use tch_guided_filter::networks::{export_onnx, export_onnx_named};
+use tch_guided_filter::networks::export;
 use tch_guided_filter::{GuidedFilter, Mode};
 
 #[test]
@@ -173,11 +173,12 @@ fn what_cannot_be_translated_is_named_and_leaves_no_file() {
         (through_a_view, "writes in place"),
     ];
     for (network, cause) in cases {
-        let message = export_onnx(&path, None, &x, |x| Ok(network(&x[0]))).unwrap_err().to_string();
+        let message =
+            export(&path, None, &[("x", &x[0])], "y", |x| Ok(network(&x[0]))).unwrap_err().to_string();
         assert!(message.contains(cause), "{message}");
     }
     assert!(
-        export_onnx_named(&path, None, &[("x", &x[0])], "x", |x| Ok(x[0].exp()))
+        export(&path, None, &[("x", &x[0])], "x", |x| Ok(x[0].exp()))
             .unwrap_err()
             .to_string()
             .contains("'x'")
