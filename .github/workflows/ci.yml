@@ -9,8 +9,25 @@ permissions:
   contents: read
 
 jobs:
-  checks:
+  check:
+    name: ${{ matrix.part }}
     runs-on: ubuntu-24.04
+    strategy:
+      fail-fast: false
+      matrix:
+        part: [lints, tests, onnx, cuda, python]
     steps:
       - uses: actions/checkout@v4
-      - run: .ci/run
+      - name: Cache libtorch and the tools
+        uses: actions/cache@v4
+        with:
+          # The peers' environment is 6 GB, which is more than its share of the cache.
+          path: |
+            ~/.cache/tch-guided-filter/*
+            !~/.cache/tch-guided-filter/peers
+          key: tools-${{ matrix.part }}-${{ hashFiles('scripts/setup.sh', 'scripts/check-cuda') }}
+      - name: Cache the build
+        uses: Swatinem/rust-cache@v2
+        with:
+          key: ${{ matrix.part }}
+      - run: .ci/run ${{ matrix.part }}
