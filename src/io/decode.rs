@@ -2,7 +2,6 @@
 
 use super::faults::{CUT_SHORT, Fallible, Limit, damaged, unsupported};
 use super::format::unreadable_kind;
-use super::orientation::Orientation;
 use super::samples::unsigned;
 use super::{Format, Metadata, Picture, Samples, exr, indexed, npy, pfm, tiff};
 use image::codecs::{bmp, gif, hdr, jpeg, png, pnm, webp};
@@ -40,10 +39,7 @@ pub fn read(path: &Path, max_megapixels: f64) -> Fallible<Picture> {
             limit.check(decoder.dimensions().0.into(), decoder.dimensions().1.into())?;
             let dpi = super::png::inspect(open()?, &mut metadata)?;
             let picture = decode(decoder, limit, metadata, dpi)?;
-            Picture {
-                indexed: indexed::read_png(open()?, Orientation::of_metadata(&picture.metadata))?,
-                ..picture
-            }
+            Picture { indexed: indexed::read_png(open()?, picture.metadata.orientation())?, ..picture }
         }
         Format::WebP => {
             check_webp(open()?)?;
@@ -112,7 +108,7 @@ fn decode(
     let profile = decoder.icc_profile().ok().flatten();
     metadata.exif = metadata.exif.or_else(|| decoder.exif_metadata().ok()?);
     metadata.xmp = metadata.xmp.or_else(|| decoder.xmp_metadata().ok()?);
-    let orientation = Orientation::of_metadata(&metadata);
+    let orientation = metadata.orientation();
     metadata.set_dpi(dpi, [height.into(), width.into()], orientation);
     let image = DynamicImage::from_decoder(decoder).map_err(explain)?;
 

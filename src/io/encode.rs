@@ -1,13 +1,13 @@
 //! Writing: fits a picture to what a format can hold.
 
+use super::encoded::Encoded;
 use super::faults::Fallible;
 use super::interleave::{Layout, interleave, make_big_endian, refuse_nan};
-use super::palette::Palette;
 use super::tiff::exif;
 use super::{Format, Picture, exr, indexed, jpeg, npy, pfm, png, tiff, xmp};
+use image::ExtendedColorType as Colour;
 use image::codecs::jpeg::{JpegEncoder, PixelDensity, PixelDensityUnit};
 use image::codecs::{bmp::BmpEncoder, hdr::HdrEncoder};
-use image::{ExtendedColorType as Colour, ImageEncoder};
 use std::io::{BufWriter, Seek, Write};
 use tch::{Device, Kind, Tensor};
 
@@ -106,29 +106,6 @@ fn write_image(
         (Format::Bmp, None) => image.write(BmpEncoder::new(file)),
         (Format::Hdr, _) => image.write(HdrEncoder::new(file)),
         _ => Err(format!("{format:?} can only be read").into()),
-    }
-}
-
-/// Interleaved samples, and the metadata as it is to be written.
-pub struct Encoded<'a> {
-    pub bytes: Vec<u8>,
-    /// The width and the height.
-    pub size: [u32; 2],
-    pub colours: Colour,
-    pub palette: Option<&'a Palette>,
-    pub profile: Option<Vec<u8>>,
-    pub exif: Option<Vec<u8>>,
-    pub xmp: Option<Vec<u8>>,
-    /// Down and across.
-    pub dpi: Option<[f64; 2]>,
-}
-
-impl Encoded<'_> {
-    fn write(self, mut encoder: impl ImageEncoder) -> Fallible<()> {
-        // These fail only for formats that have no place for them, which `Picture::losses` tells.
-        let _ = self.profile.map(|profile| encoder.set_icc_profile(profile));
-        let _ = self.exif.map(|block| encoder.set_exif_metadata(block));
-        Ok(encoder.write_image(&self.bytes, self.size[0], self.size[1], self.colours)?)
     }
 }
 

@@ -18,7 +18,7 @@ impl Picture {
         let has_dpi = metadata.dpi(self.extent()).is_some_and(|dpi| ![72.0, 96.0].contains(&dpi[0].round()));
         let mut forgotten = Vec::from_iter(metadata.forgotten.iter().copied());
         if let Some(details) = &metadata.tiff {
-            forgotten.extend(details.outdated(self, format == Format::Tiff));
+            forgotten.extend(details.outdated(self.extent(), self.samples, format == Format::Tiff));
         }
         let dropped = [
             (self.varying_alpha()?.is_some() && !format.holds_alpha(), "alpha"),

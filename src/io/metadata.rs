@@ -2,8 +2,8 @@
 
 use super::orientation::Orientation;
 use super::palette::Palette;
-use super::png;
-use super::tiff::{Details, geo};
+use super::png_colour;
+use super::tiff::{Details, exif, geo};
 use std::collections::BTreeSet;
 
 /// What a file said about its pixels, besides the colour profile. It is written back where the
@@ -30,7 +30,7 @@ pub struct Metadata {
     pub(super) tiff: Option<Details>,
     /// The upright height and width in print, which an enlarged result keeps.
     pub(super) inches: Option<[f64; 2]>,
-    pub(super) png_colour: png::Colour,
+    pub(super) png_colour: png_colour::Colour,
     /// The primaries of an EXR file.
     pub(super) chromaticities: Option<exr::meta::attribute::Chromaticities>,
     /// The kinds of metadata that the file had, and that are never written.
@@ -46,6 +46,10 @@ impl Metadata {
             ..details.clone()
         };
         Self { tiff: self.tiff.as_ref().map(strip), inches: self.inches, ..Self::default() }
+    }
+
+    pub(super) fn orientation(&self) -> Orientation {
+        Orientation::of(self.exif.as_deref().and_then(exif::orientation), self.xmp.as_deref())
     }
 
     pub(super) fn forget(&mut self, kind: &'static str) {

@@ -3,6 +3,7 @@
 mod decode;
 mod depth;
 mod encode;
+mod encoded;
 mod exr;
 mod faults;
 mod files;
@@ -22,6 +23,7 @@ mod palette;
 mod pfm;
 mod picture;
 mod png;
+mod png_colour;
 mod reader;
 mod samples;
 mod tiff;

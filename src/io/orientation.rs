@@ -1,6 +1,5 @@
 //! Turning a picture upright.
 
-use super::tiff::exif;
 use super::xmp;
 use tch::{TchError, Tensor};
 
@@ -12,10 +11,6 @@ impl Orientation {
     /// From the EXIF tag, or else from the XMP packet.
     pub fn of(tag: Option<u64>, packet: Option<&[u8]>) -> Self {
         Self(tag.or_else(|| xmp::orientation(packet?)).unwrap_or(1))
-    }
-
-    pub fn of_metadata(metadata: &super::Metadata) -> Self {
-        Self::of(metadata.exif.as_deref().and_then(exif::orientation), metadata.xmp.as_deref())
     }
 
     /// `stored` is `[N, C, H, W]`.

@@ -1,35 +1,15 @@
 //! The chunks of a PNG file that the `image` crate neither reads nor writes.
 
 use super::Metadata;
+use super::encoded::Encoded;
 use super::faults::{Fallible, damaged};
+use super::png_colour::Colour;
 use png::text_metadata::ITXtChunk;
-use png::{
-    BitDepth, ColorType, Info, PixelDimensions, ScaledFloat, SourceChromaticities, SrgbRenderingIntent, Unit,
-};
+use png::{BitDepth, ColorType, Info, PixelDimensions, Unit};
 use std::io::{BufRead, Seek, Write};
 
 const XMP: &str = "XML:com.adobe.xmp";
 const METRES_IN_AN_INCH: f64 = 0.0254;
-
-/// How a PNG file says what its numbers mean, without a profile.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Colour {
-    gamma: Option<ScaledFloat>,
-    chromaticities: Option<SourceChromaticities>,
-    srgb: Option<SrgbRenderingIntent>,
-    /// The `cICP` chunk, which HDR files have.
-    code_points: Option<[u8; 4]>,
-}
-
-impl Colour {
-    /// Whether the curve is other than the one that every format assumes.
-    pub fn is_unusual(self) -> bool {
-        const SRGB_CURVE: u8 = 13;
-        self.code_points.is_some_and(|codes| codes[1] != SRGB_CURVE)
-            || (self.srgb.is_none()
-                && self.gamma.is_some_and(|gamma| (gamma.into_value() * 2.2 - 1.0).abs() > 0.02))
-    }
-}
 
 /// Reads the chunks, those after the pixels too, and returns the dots per inch, down and across.
 pub fn inspect(file: impl BufRead + Seek, metadata: &mut Metadata) -> Fallible<Option<[f64; 2]>> {
@@ -58,7 +38,7 @@ pub fn inspect(file: impl BufRead + Seek, metadata: &mut Metadata) -> Fallible<O
 }
 
 /// `image.bytes` hold 8 or 16 bits a sample, in this machine's order. One channel of 8 bits gets the palette.
-pub fn write(mut image: super::encode::Encoded, metadata: &Metadata, file: impl Write) -> Fallible<()> {
+pub fn write(mut image: Encoded, metadata: &Metadata, file: impl Write) -> Fallible<()> {
     let ([width, height], channels) = (image.size, image.colours.channel_count());
     let mut info = Info::with_size(width, height);
     info.color_type = [ColorType::Grayscale, ColorType::GrayscaleAlpha, ColorType::Rgb, ColorType::Rgba]

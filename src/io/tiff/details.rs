@@ -2,7 +2,7 @@
 
 use super::directory::{Directory, Field};
 use super::geo;
-use crate::io::{Picture, Samples};
+use crate::io::Samples;
 
 pub const DESCRIPTION: u16 = 270;
 pub const XMP: u16 = 700;
@@ -32,11 +32,10 @@ pub struct Details {
 }
 
 impl Details {
-    /// The tags as they hold for `picture`, and the names of what had to go.
-    pub fn updated(&self, picture: &Picture) -> (Directory, Vec<&'static str>) {
-        let (mut tags, mut gone, [height, width]) = (self.tags.clone(), Vec::new(), picture.extent());
-        let (is_resized, is_retyped) =
-            (self.extent != picture.extent(), self.samples != Some(picture.samples));
+    /// The tags as they hold for a picture of `extent` and `samples`, and the names of what had to go.
+    pub fn updated(&self, extent: [i64; 2], samples: Samples) -> (Directory, Vec<&'static str>) {
+        let (mut tags, mut gone, [height, width]) = (self.tags.clone(), Vec::new(), extent);
+        let (is_resized, is_retyped) = (self.extent != extent, self.samples != Some(samples));
         if is_resized {
             geo::rescale(
                 &mut tags,
@@ -61,9 +60,9 @@ impl Details {
         (tags, gone)
     }
 
-    /// The names of what is left out when `picture` is written, as TIFF or not.
-    pub fn outdated(&self, picture: &Picture, as_tiff: bool) -> Vec<&'static str> {
-        let (mut tags, mut gone) = self.updated(picture);
+    /// The names of what is left out when such a picture is written, as TIFF or not.
+    pub fn outdated(&self, extent: [i64; 2], samples: Samples, as_tiff: bool) -> Vec<&'static str> {
+        let (mut tags, mut gone) = self.updated(extent, samples);
         if !as_tiff {
             let kinds = [(DESCRIPTION, "description"), (IPTC, "IPTC")];
             gone.extend(kinds.iter().filter(|kind| tags.fields.contains_key(&kind.0)).map(|kind| kind.1));

@@ -92,7 +92,7 @@ fn carried(picture: &Picture) -> Directory {
     let mut tags = block.map(|block| exif::to_tags(&block)).unwrap_or_default();
     tags.fields.extend(metadata.xmp.as_deref().map(|packet| (XMP, Field::from_bytes(&xmp::updated(packet)))));
     match (&metadata.tiff, metadata.dpi(picture.extent())) {
-        (Some(details), _) => tags.fields.extend(details.updated(picture).0.fields),
+        (Some(details), _) => tags.fields.extend(details.updated(picture.extent(), picture.samples).0.fields),
         (None, Some(dpi)) => geo::set_dpi(&mut tags, dpi),
         (None, None) => {}
     }
