@@ -120,7 +120,7 @@ pub fn dehaze_with(image: &Tensor, haze: Haze, tuning: Tuning) -> Result<Dehazed
     let removing = |haziness: Tensor| haziness.f_mul_scalar(-haze.strength)?.f_add_scalar(1);
     let relative = small.f_div(&light)?;
     let rough = removing(dark_channel(&relative, radius)?)?;
-    let [sky, is_noisy] = sky(&relative, radius as usize)?;
+    let [sky, is_noisy] = sky(&relative)?;
     let rough = rough.f_lerp_tensor(&rough.f_clamp_min(1.0 / SKY_GAIN)?, &sky.f_mul(&is_noisy)?)?;
     let smooth = filter.forward(&luminance(&image, LUMA)?, &enlarge(&rough)?)?;
     // The most haze that each pixel can hold, if it is to stay between black and white.

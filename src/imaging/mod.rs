@@ -25,7 +25,7 @@ mod foreground;
 mod haze;
 mod holes;
 mod labels;
-pub(crate) mod ramp;
+mod ramp;
 mod reach;
 pub(crate) mod steps;
 mod surfaces;
