@@ -201,9 +201,24 @@ fn eval_reproduces_the_sensor_model_s_scores() {
     let scores: Vec<f64> = rows.map(|row| row.split_whitespace().nth(1).unwrap().parse().unwrap()).collect();
     approx::assert_relative_eq!(
         scores[..],
-        [2.21, 3.05, 4.05, 2.03, 3.82, 3.39, 108.0][..],
+        [1.889, 2.982, 3.688, 1.974, 3.433, 3.072, 77.6][..],
         max_relative = 0.005
     );
+}
+
+#[test]
+#[ignore = "needs GUIDED_FILTER_TEST_DATA"]
+fn eval_reproduces_the_sensor_model_s_scores_on_real_depth() {
+    let desk = Desk::new();
+    desk.copy(&test_data("validation"), ".");
+    let score = |data: &str, column: usize| -> f64 {
+        let table = desk.run(&format!("eval --model depth-sensor {data}"));
+        let row = table.lines().find(|line| line.starts_with("model")).unwrap();
+        row.split_whitespace().nth(column).unwrap().parse().unwrap()
+    };
+    let indoors = score("--rgb rgbdd/rgb --depth rgbdd/depth --degradation clean", 1);
+    let outdoors = score("--rgb kitti/rgb --depth kitti/truth --measured kitti/scan", 4) / 256.0;
+    approx::assert_relative_eq!([indoors, outdoors][..], [22.1, 0.262][..], max_relative = 0.005);
 }
 
 #[test]

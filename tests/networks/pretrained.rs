@@ -4,7 +4,7 @@ use crate::common::*;
 use tch::{Kind, Tensor};
 use tch_guided_filter::imaging::*;
 use tch_guided_filter::io::Picture;
-use tch_guided_filter::networks::Pretrained;
+use tch_guided_filter::networks::{Model, Pretrained};
 
 /// Makes the small depth map, of the given size.
 type Sensor = fn(&Tensor, [i64; 2]) -> Tensor;
@@ -51,7 +51,7 @@ fn every_model_keeps_its_score() {
             Pretrained::DepthX4 => (depth(4), 0.76),
             Pretrained::DepthX8 => (depth(8), 1.53),
             Pretrained::DepthX16 => (depth(16), 2.42),
-            Pretrained::DepthSensor => (depth(8), 1.61),
+            Pretrained::DepthSensor => (depth(8), 1.56),
             Pretrained::Enhance => {
                 let photo = Picture::read(sample("astronaut.png")).unwrap().pixels.to_device(device());
                 let target = enhance(&photo, 3.0, Tuning::new()).unwrap().clamp(0, 1);
@@ -80,12 +80,15 @@ fn models_beat_the_classic_filter_and_bicubic_on_imperfect_depth() {
         sensors.into_iter().flat_map(|sensor| [4, 6, 8, 16].map(|scale| (sensor, scale)))
     {
         let learned = motorcycle(scale, sensor, with_model(Pretrained::for_ratio(scale as f64)));
+        let default = motorcycle(scale, sensor, with_model(Pretrained::DepthSensor));
         let classic = motorcycle(scale, sensor, |low, photo| upsample(low, photo, Tuning::new()).unwrap());
         let plain = motorcycle(scale, sensor, bicubic);
-        println!("{flaw} x{scale}: model {learned:.2}, classic {classic:.2}, bicubic {plain:.2}");
-        assert!(learned < 0.95 * classic.min(plain));
-        // The classic method takes its input to be antialiased, and loses on the coarsest point samples.
-        assert_eq!(classic < plain, (flaw, scale) != ("sampled", 16));
+        println!(
+            "{flaw} x{scale}: default {default:.2}, fixed {learned:.2}, classic {classic:.2}, bicubic {plain:.2}"
+        );
+        assert!(default.max(learned) < 0.95 * classic.min(plain));
+        // The classic method takes its input to be antialiased, so it need not win on the coarsest point samples.
+        assert!(classic < plain || (flaw, scale) == ("sampled", 16));
     }
 }
 
@@ -107,4 +110,22 @@ fn no_seam_shows_between_tiles() {
     let steps = changes.diff::<Tensor>(1, 3, None, None).abs().mean_dim(2, false, None);
     println!("{:.4}", largest(&steps));
     assert!(largest(&steps) > 0.0 && largest(&steps) < 0.03, "{}", largest(&steps));
+}
+
+#[test]
+fn the_first_sensor_network_keeps_its_released_score() {
+    let model = Model::load(fixture("v1/sensor.safetensors"), device()).unwrap();
+    let score =
+        motorcycle(8, CLEAN, |low, photo| model.upsample_depth(low, photo, DepthOptions::new()).unwrap());
+    approx::assert_abs_diff_eq!(score, 1.61, epsilon = 0.005);
+}
+
+#[test]
+fn a_camera_s_offset_is_mostly_undone_but_not_for_an_unrelated_photograph() {
+    let (upsample, shifted): (_, Sensor) =
+        (with_model(Pretrained::DepthSensor), |depth, size| CLEAN(&depth.roll([-4, 3], [2, 3]), size));
+    let [ours, plain] = [motorcycle(8, shifted, &upsample), motorcycle(8, shifted, bicubic)];
+    assert!(ours < 0.65 * plain, "{ours} against {plain}");
+    let unrelated = motorcycle(8, CLEAN, |low, photo| upsample(low, &photo.flip([2])));
+    assert!(unrelated < motorcycle(8, CLEAN, bicubic), "{unrelated}");
 }

@@ -9,7 +9,6 @@ use crate::helpers::cast::Cast;
 use crate::helpers::resize::{area, bicubic};
 use crate::helpers::shape::extent;
 use crate::imaging::confidence::interpolate_gaps;
-use crate::imaging::ramp::ramp;
 use crate::{Result, box_mean, bridge};
 use tch::{Kind, Tensor};
 
@@ -20,10 +19,10 @@ const REACH: i64 = 3;
 const FLAT: f64 = 3e-3;
 /// Offsets whose agreement is within about this share of the best are averaged.
 const TEMPERATURE: f64 = 0.05;
-/// The agreement runs through this range from unrelated images to a true pair.
-const RELATED: [f64; 2] = [0.5, 0.7];
-/// An offset counts from this range of lengths on, in pixels. A shorter one may be an error of the estimate.
-const NOTICEABLE: [f64; 2] = [2.4, 3.0];
+/// The agreement of a true pair is above this, and that of unrelated images is not.
+const RELATED: f64 = 0.62;
+/// A shorter offset than this many pixels may be an error of the estimate.
+const NOTICEABLE: f64 = 2.75;
 /// The share of an offset that is undone. Part of it is parallax, which differs from object to object.
 const UNDONE: f64 = 0.75;
 
@@ -70,7 +69,7 @@ impl Offset {
         let [down, across] = [[-1, 1], [1, -1]].map(|shape| total(shares.f_mul(&steps.f_view(shape)?)?));
         let offset = Tensor::f_cat(&[down?, across?], 1)?;
         let length = offset.f_square()?.f_sum_dim_intlist(1, true, None)?.f_sqrt()?;
-        Ok(Self(offset.f_mul(&ramp(&best, RELATED)?.f_mul(&ramp(&length, NOTICEABLE)?)?)?))
+        Ok(Self(offset.f_masked_fill(&best.f_lt(RELATED)?.f_logical_or(&length.f_lt(NOTICEABLE)?)?, 0)?))
     }
 
     /// `photo` as the depth camera would see it.

@@ -29,7 +29,8 @@ const FIRST_EPS: f64 = 1e-3;
 /// What the network's outputs are multiplied by. Small ones make training steadier.
 const OUTPUT_GAIN: f64 = 0.15;
 /// The radius, in cells of 16 pixels, over which a camera's flaws are taken to be the same.
-const SURROUNDINGS: usize = 16;
+/// It just covers a training crop.
+const SURROUNDINGS: usize = 7;
 
 #[derive(Debug)]
 pub struct Stage {
