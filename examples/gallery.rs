@@ -2,14 +2,19 @@
 //!
 //!     scripts/gallery
 
+#[path = "refine_segmentation/dinov2.rs"]
+mod dinov2;
+#[path = "refine_segmentation/download.rs"]
+mod download;
+
 use anyhow::{Context, Result};
 use std::path::{Path, PathBuf};
-use tch::{Device, Tensor, kind::FLOAT_CPU};
-use tch_guided_filter::GuidedFilter;
+use tch::{Device, Tensor, kind::FLOAT_CPU, nn};
 use tch_guided_filter::imaging::{self, DepthOptions, Tuning};
 use tch_guided_filter::io::Picture;
 use tch_guided_filter::networks::Pretrained;
 use tch_guided_filter::train::{Palette, Sheet};
+use tch_guided_filter::{GuidedFilter, GuidedUpsamplerConfig};
 
 const PANEL: [u16; 2] = [240; 2];
 /// The motorcycle's disparities, in pixels.
@@ -32,14 +37,48 @@ fn motorcycle(samples: &Path) -> Result<[Tensor; 2]> {
     Ok([photo, filled.internal_upsample_bicubic2d_aa([48, 48], false, None, None)])
 }
 
-/// Coarse depth takes the edges of the photograph, with the plain filter.
+/// A network's coarse output, enlarged bilinearly and by an untrained `GuidedUpsampler`. The classes are
+/// those of a few clicks: each patch gets the similarity of its DINOv2 features to the clicked patches'.
 fn overview(samples: &Path) -> Result<Sheet> {
-    let ([photo, depth], mut sheet) = (motorcycle(samples)?, Sheet::new([288; 2]));
-    let high = imaging::upsample_depth_classic(&depth, &photo, Tuning::new(), DepthOptions::new())?;
+    const SIDE: i64 = 392;
+    /// Each class's colour, and its clicks as rows and columns of patches.
+    const CLASSES: [([f32; 3], &[[i64; 2]]); 5] = [
+        (
+            [0.1, 0.12, 0.25],
+            &[[3, 4], [10, 19], [2, 20], [12, 5], [8, 25], [0, 12], [5, 6], [5, 18], [13, 17]],
+        ),
+        ([0.95, 0.75, 0.2], &[[3, 12], [2, 10], [6, 8], [7, 15], [4, 15]]),
+        ([0.95, 0.35, 0.45], &[[8, 11], [10, 12], [6, 11], [12, 11], [9, 13]]),
+        ([0.2, 0.6, 0.9], &[[16, 11], [18, 8], [18, 15], [14, 7], [15, 16], [19, 12]]),
+        ([0.3, 0.8, 0.5], &[[19, 3], [23, 10], [26, 5], [21, 19], [17, 4]]),
+    ];
+    /// The part that is enlarged.
+    const DETAIL: [i64; 3] = [14, 77, 168];
+    let photo = read(samples, "astronaut.png", [0, 60, SIDE])?;
+    let features = dinov2::Dinov2::load(&download::weights(None)?, Device::Cpu)?.features(&photo);
+    let features = &features / features.norm_scalaropt_dim(2, [1], true);
+    let similarities = CLASSES.map(|(_, clicks)| {
+        let each = clicks.iter().map(|&[row, column]| {
+            (&features * square(&features, [row, column, 1])).sum_dim_intlist(1, true, None)
+        });
+        Tensor::cat(&each.collect::<Vec<_>>(), 1).amax([1], true)
+    });
+    let logits = Tensor::cat(&similarities, 1) * 40;
+
+    tch::manual_seed(0);
+    let store = nn::VarStore::new(Device::Cpu);
+    let ours = GuidedUpsamplerConfig::new(CLASSES.len()).build(&store.root())?.forward(&photo, &logits)?;
+    let colours = Tensor::from_slice(CLASSES.map(|class| class.0).as_flattened()).view([-1, 3]);
+    let paint = |logits: &Tensor| {
+        let classes = logits.softmax(1, None).permute([0, 2, 3, 1]).matmul(&colours).permute([0, 3, 1, 2]);
+        square(&classes.lerp(&photo.mean_dim(1, true, None), 0.35), DETAIL)
+    };
+    let mut sheet = Sheet::new([252; 2]);
     sheet.add_row(&[
-        ("Input: a coarse prediction", Palette::Depth.paint(&depth, DISPARITIES)?),
-        ("Guide: the photograph", photo),
-        ("Output, with the guide's edges", Palette::Depth.paint(&high, DISPARITIES)?),
+        ("The photograph, a detail", square(&photo, DETAIL)),
+        ("A network's coarse output", paint(&logits.upsample_nearest2d([SIDE; 2], None, None))),
+        ("Bilinear", paint(&logits.upsample_bilinear2d([SIDE; 2], false, None, None))),
+        ("GuidedUpsampler", paint(&ours)),
     ])?;
     Ok(sheet)
 }
