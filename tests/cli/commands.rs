@@ -217,7 +217,7 @@ fn eval_reproduces_the_sensor_model_s_scores_on_real_depth() {
         row.split_whitespace().nth(column).unwrap().parse().unwrap()
     };
     let indoors = score("--rgb rgbdd/rgb --depth rgbdd/depth --degradation clean", 1);
-    let outdoors = score("--rgb kitti/rgb --depth kitti/truth --measured kitti/scan", 4) / 256.0;
+    let outdoors = score("--rgb kitti/rgb --depth kitti/truth --measured kitti/scan --mae", 4) / 256.0;
     approx::assert_relative_eq!([indoors, outdoors][..], [22.1, 0.262][..], max_relative = 0.005);
 }
 

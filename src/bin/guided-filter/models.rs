@@ -152,6 +152,9 @@ pub struct Eval {
     /// Score on a camera's own depth maps, from this folder
     #[arg(long, value_name = "FOLDER", conflicts_with = "degradation")]
     measured: Option<PathBuf>,
+    /// Add a column for the mean absolute error
+    #[arg(long)]
+    mae: bool,
     #[command(flatten)]
     reading: Reading,
     #[command(flatten)]
@@ -192,12 +195,11 @@ impl Eval {
         let rows = pairs.score(model, input, on_pair);
         bar.finish_and_clear();
         let rows = rows?;
-        print(format!("{:<22} {:>9} {:>7} {:>7} {:>9}", "method", "RMSE", "PSNR", "SSIM", "MAE"))?;
+        let last = |text: String| if self.mae { format!(" {text:>9}") } else { String::new() };
+        print(format!("{:<22} {:>9} {:>7} {:>7}{}", "method", "RMSE", "PSNR", "SSIM", last("MAE".into())))?;
         rows.iter().try_for_each(|(name, scores)| {
-            print(format!(
-                "{name:<22} {:>9.4} {:>7.2} {:>7.4} {:>9.4}",
-                scores.rmse, scores.psnr, scores.ssim, scores.mae
-            ))
+            let mae = last(format!("{:.4}", scores.mae));
+            print(format!("{name:<22} {:>9.4} {:>7.2} {:>7.4}{mae}", scores.rmse, scores.psnr, scores.ssim))
         })
     }
 }
