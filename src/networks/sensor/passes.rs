@@ -16,6 +16,8 @@ use tch::Tensor;
 const LARGEST_RATIO: f64 = 12.0;
 /// Beyond that, a first pass enlarges by this much, along a shrunken photograph.
 const FIRST_RATIO: i64 = 8;
+/// With fewer samples along a side, an offset cannot be told from where the samples happen to fall.
+const LEAST_SIDE: i64 = 16;
 
 pub fn upsample(
     network: &SensorUpsampler,
@@ -40,7 +42,7 @@ pub fn upsample(
         confine(high, &measurement, photo)
     };
     // A map of full size has been registered already, and its samples must stay where they are.
-    if network.is_legacy() || size == extent(depth) {
+    if network.is_legacy() || size == extent(depth) || extent(depth).iter().any(|&len| len < LEAST_SIDE) {
         return measurement.to_units(&run(&photo)?);
     }
     let offset = Offset::find(&measurement, &photo)?;
