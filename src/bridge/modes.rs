@@ -3,6 +3,7 @@
 use super::errors::contained;
 use crate::Result;
 use std::cell::Cell;
+use tch::{Device, Kind, Tensor};
 
 /// A way of running the layers that libtorch does not know of.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -54,4 +55,13 @@ pub fn is_tracing() -> bool {
 /// Whether they are recorded for a format that has no f64, and no writing in place.
 pub fn is_portable() -> bool {
     Manner::Portable.is_on() || Manner::Exported.is_on()
+}
+
+/// Whether ops on `tensor` run on the CPU in f32 or f64, and nothing records them. Several plain ops can then
+/// beat one slow kernel. A GPU, a trace and a backward pass are better off with the one.
+pub fn is_cpu_inference(tensor: &Tensor) -> bool {
+    tensor.device() == Device::Cpu
+        && matches!(tensor.kind(), Kind::Float | Kind::Double)
+        && !grad_enabled()
+        && !is_tracing()
 }

@@ -1,5 +1,6 @@
 //! The convolution of the learned layers and networks.
 
+use crate::bridge::is_cpu_inference;
 use crate::{Error, Result};
 use tch::{Tensor, nn};
 
@@ -66,8 +67,15 @@ impl Conv {
     }
 
     fn convolve(&self, input: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
-        let padding = weight.size()[3] / 2 * self.dilation;
-        Ok(input.f_conv2d(weight, bias, [self.stride; 2], [padding; 2], [self.dilation; 2], 1)?)
+        let side = weight.size()[3];
+        // On one thread libtorch leaves a 1×1 kernel to its BLAS, which takes up to three times as long as
+        // oneDNN. A dilation changes nothing but that.
+        let dilation = if side == 1 && input.kind() == tch::Kind::Float && is_cpu_inference(input) {
+            2
+        } else {
+            self.dilation
+        };
+        Ok(input.f_conv2d(weight, bias, [self.stride; 2], [side / 2 * dilation; 2], [dilation; 2], 1)?)
     }
 
     pub fn check_device(&self, name: &'static str, input: &Tensor) -> Result<()> {

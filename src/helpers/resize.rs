@@ -3,7 +3,7 @@
 use super::cast::{Cast, at_least_single};
 use super::shape::extent;
 use super::taps;
-use crate::bridge::Manner;
+use crate::bridge::{Manner, is_cpu_inference};
 use crate::{Alignment, Result};
 use tch::{Device, Tensor};
 
@@ -72,7 +72,15 @@ pub fn bilinear_backward(grad: &Tensor, image: &Tensor, alignment: Alignment) ->
 
 /// The mean of each 2×2 block.
 pub fn halve(image: &Tensor) -> Result<Tensor> {
-    Ok(image.f_avg_pool2d([2; 2], [2; 2], [0; 2], false, true, None)?)
+    if !is_cpu_inference(image) {
+        return Ok(image.f_avg_pool2d([2; 2], [2; 2], [0; 2], false, true, None)?);
+    }
+    // libtorch's pooling is a scalar loop, which takes ten times as long.
+    let pairs = |image: &Tensor, dim: i64| {
+        let end = image.size()[dim as usize] / 2 * 2;
+        image.f_slice(dim, 0, end, 2)?.f_add(&image.f_slice(dim, 1, end, 2)?)
+    };
+    Ok(pairs(&pairs(image, 2)?, 3)?.f_mul_scalar_(0.25)?)
 }
 
 /// Bilinear enlargement by 2.

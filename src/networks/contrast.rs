@@ -1,21 +1,18 @@
 //! How the depth networks look at a photograph.
 
-use crate::helpers::resize::bilinear;
+use crate::helpers::resize::{bilinear, halve};
 use crate::helpers::shape::extent;
 use crate::{Alignment, Result, box_mean};
 use tch::Tensor;
 
 /// The variance under which detail is taken for noise, and is not amplified.
 const NOISE_VARIANCE: f64 = 9e-4;
-/// Local means are taken at a size this many times smaller, over this radius.
-const SHRINK: i64 = 4;
+/// Local means are taken at a quarter of the size, over this radius.
 const RADIUS: usize = 2;
 
 /// The photograph less its local mean, over its local spread: a weak edge then looks like a strong one.
 pub fn local_contrast(photo: &Tensor) -> Result<Tensor> {
-    let shrink = |image: &Tensor| -> Result<_> {
-        box_mean(&image.f_avg_pool2d([SHRINK; 2], [SHRINK; 2], [0; 2], false, true, None)?, RADIUS)
-    };
+    let shrink = |image: &Tensor| box_mean(&halve(&halve(image)?)?, RADIUS);
     let grow = |image: &Tensor| bilinear(image, extent(photo), Alignment::HalfPixel);
     let detail = photo.f_sub(&grow(&shrink(photo)?)?)?;
     let variance = shrink(&detail.f_square()?.f_mean_dim(1, true, None)?)?;

@@ -6,6 +6,7 @@ mod depth;
 mod exporting;
 mod model;
 mod operator;
+mod planes;
 mod pretrained;
 mod pytorch;
 pub(crate) mod sensor;

@@ -5,6 +5,7 @@ use super::stage::{Shape, Stage};
 use crate::Result;
 use crate::helpers::convolution::{Conv, to_features};
 use crate::networks::contrast::local_contrast;
+use crate::networks::planes::to_blocks;
 use tch::{Kind, Tensor, nn};
 
 /// The stages that work at 1/2, 1/4, 1/8 and 1/16 of the output's size.
@@ -33,7 +34,7 @@ impl Network {
     /// The depth, from planes and a photograph whose sides are multiples of 16.
     pub fn forward(&self, planes: &Tensor, photo: &Tensor, kind: Kind) -> Result<Tensor> {
         let pyramid = Pyramid::new(planes, photo)?;
-        let mut features = vec![to_features(&local_contrast(photo)?.f_pixel_unshuffle(2)?, kind)?];
+        let mut features = vec![to_features(&to_blocks(&local_contrast(photo)?)?, kind)?];
         for (level, stage) in self.stages.iter().enumerate() {
             features.push(stage.encode(&features[level], &pyramid.evidence(level)?)?);
         }

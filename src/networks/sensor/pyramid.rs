@@ -1,8 +1,9 @@
 //! The measurement and the photograph at each resolution. Nothing here is learned.
 
 use super::places::Places;
-use crate::helpers::resize::{bilinear, double, halve};
+use crate::helpers::resize::{bilinear, halve};
 use crate::helpers::shape::extent;
+use crate::networks::planes::{doubled_blocks, to_blocks};
 use crate::{Alignment, Extras, GuidedFilter, Mode, Precision, Result, box_mean};
 use tch::Tensor;
 
@@ -94,29 +95,29 @@ impl Pyramid {
     /// What the encoder is shown of `level`, at the size of the next coarser one.
     pub fn evidence(&self, level: usize) -> Result<Tensor> {
         let (fine, coarse, relief) = (&self.levels[level], &self.levels[level + 1], &self.reliefs[level]);
-        let blocks = |image: &Tensor| image.f_pixel_unshuffle(2);
         // Finer levels hold smaller differences.
         let gain = (1 << (LEVELS - 1 - level)) as f64;
+        let (depth, density) = (to_blocks(&fine.depth)?, to_blocks(&fine.density)?);
         let differences = [
-            blocks(&fine.depth)?.f_sub(&coarse.depth)?.f_mul_scalar(gain)?,
-            blocks(&fine.depth.f_sub(&double(&coarse.depth)?)?)?.f_mul_scalar(2.0 * gain)?,
-            blocks(&fine.fit.f_sub(&fine.depth)?)?.f_mul_scalar(2)?,
+            depth.f_sub(&coarse.depth)?.f_mul_scalar_(gain)?,
+            depth.f_sub(&doubled_blocks(&coarse.depth)?)?.f_mul_scalar_(2.0 * gain)?,
+            to_blocks(&fine.fit)?.f_sub(&depth)?.f_mul_scalar_(2)?,
         ];
-        let samples = fine.density.f_mul_scalar((1 << (2 * level)) as f64)?.f_clamp_max_(1)?;
+        let samples = density.f_mul_scalar((1 << (2 * level)) as f64)?.f_clamp_max_(1)?;
         let parts = [
-            in_reliefs(&Tensor::f_cat(&differences, 1)?, relief)?,
-            blocks(&samples.f_sqrt()?)?,
-            blocks(&fine.density.f_sqrt()?)?,
-            blocks(&fine.known.f_sub_scalar(1)?)?,
+            in_reliefs(&differences, relief)?,
+            samples.f_sqrt()?,
+            density.f_sqrt()?,
+            to_blocks(&fine.known)?.f_sub_scalar(1)?,
             bilinear(&self.prominence, extent(relief), Alignment::HalfPixel)?,
         ];
         Ok(Tensor::f_cat(&parts, 1)?)
     }
 }
 
-/// Differences of depth, in multiples of the relief.
-pub fn in_reliefs(differences: &Tensor, relief: &Tensor) -> Result<Tensor> {
-    Ok(differences.f_div(relief)?.f_clamp(-LARGEST_DIFFERENCE, LARGEST_DIFFERENCE)?)
+/// Differences of depth, joined, in multiples of the relief.
+pub fn in_reliefs(differences: &[Tensor], relief: &Tensor) -> Result<Tensor> {
+    Ok(Tensor::f_cat(differences, 1)?.f_div_(relief)?.f_clamp_(-LARGEST_DIFFERENCE, LARGEST_DIFFERENCE)?)
 }
 
 /// The root mean square, over about 40 pixels, of what the depth at an eighth of the size does not show.

@@ -4,8 +4,9 @@ use super::proposals::{CORRECTIONS, SURFACES, proposals};
 use super::pyramid::{BLOCK, EVIDENCE, LEVELS, Pyramid, in_reliefs};
 use crate::helpers::cast::Cast;
 use crate::helpers::convolution::{Conv, to_features};
-use crate::helpers::resize::{double, halve};
+use crate::helpers::resize::halve;
 use crate::helpers::shape::extent;
+use crate::networks::planes::{self, doubled_blocks, to_blocks, to_planes};
 use crate::{Alignment, FastGuidedFilter, LearnedEps, Precision, Result, box_mean};
 use tch::{Tensor, nn};
 
@@ -96,19 +97,25 @@ impl Stage {
         pyramid: &Pyramid,
         level: usize,
     ) -> Result<(Tensor, Option<Tensor>)> {
-        let (relief, enlarged) = (&pyramid.reliefs[level], double(estimate)?);
+        let (relief, start) = (&pyramid.reliefs[level], doubled_blocks(estimate)?);
         let planes = |layer: &Conv, x: &Tensor| {
-            Result::<_>::Ok(layer.forward_like(x)?.f_contiguous()?.cast(estimate.kind())?)
+            Result::<_>::Ok(to_planes(&layer.forward_like(x)?)?.cast(estimate.kind())?)
         };
 
         let learned = planes(&self.guide, state)?.f_mul_scalar(OUTPUT_GAIN)?.f_pixel_shuffle(2)?;
         let guide = pyramid.levels[level].photo.f_add(&learned)?;
         let filtered =
             self.filter.forward(&halve(&guide)?, &estimate.f_expand([-1, GUIDES, -1, -1], false)?, &guide)?;
-        let mut changes = proposals(estimate, &enlarged, pyramid, level)?;
-        changes.push(filtered.f_sub(&enlarged)?.f_mul_scalar(2)?.f_pixel_unshuffle(2)?);
+        let mut changes = proposals(estimate, &start, pyramid, level)?;
+        changes.push(
+            to_blocks(&filtered)?
+                .f_unflatten(1, [GUIDES, BLOCK])?
+                .f_sub(&start.f_unsqueeze(1)?)?
+                .f_flatten(1, 2)?
+                .f_mul_scalar(2)?,
+        );
         changes.push(relief.f_mul_scalar(0.5)?.f_expand([-1, BLOCK, -1, -1], false)?);
-        let changes = in_reliefs(&Tensor::f_cat(&changes, 1)?, relief)?;
+        let changes = in_reliefs(&changes, relief)?;
 
         let (first, rest) = self.decoder.split_at(1);
         let mut x = residual(
@@ -117,14 +124,14 @@ impl Stage {
         )?;
         if let Some(context) = &self.context {
             let read = context.forward_like(&surroundings(&x, &pyramid.reliefs[LEVELS - 1])?)?;
-            x = x.f_add(&read.f_upsample_nearest2d(extent(&x), None, None)?)?;
+            x = read.f_upsample_nearest2d(extent(&x), None, None)?.f_add_(&x)?;
         }
         let x = normalise(&residual(rest, x)?)?;
 
-        let change = mixed(&changes, &planes(&self.mix, &x)?)?.f_mul(relief)?.f_pixel_shuffle(2)?;
+        let enlarged = start.f_addcmul(&mixed(&changes, &planes(&self.mix, &x)?)?, relief)?;
         let carried =
             self.carry.as_ref().map(|carry| Result::<_>::Ok(carry.forward_like(&x)?.f_pixel_shuffle(2)?));
-        Ok((enlarged.f_add(&change)?, carried.transpose()?))
+        Ok((enlarged.f_pixel_shuffle(2)?, carried.transpose()?))
     }
 }
 
@@ -164,8 +171,6 @@ fn residual(blocks: &[[Conv; 2]], mut x: Tensor) -> Result<Tensor> {
     Ok(x)
 }
 
-/// Gives the channels of each pixel a mean of 0 and a variance of about 1.
 fn normalise(x: &Tensor) -> Result<Tensor> {
-    let pixels = x.f_permute([0, 2, 3, 1])?.f_layer_norm::<Tensor>([x.size()[1]], None, None, 1e-2, false)?;
-    Ok(pixels.f_permute([0, 3, 1, 2])?)
+    planes::normalise(x, 1e-2)
 }
