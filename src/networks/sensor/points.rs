@@ -1,12 +1,11 @@
 //! Spreading what is known at single pixels to the pixels of similar colour around them.
 
-use super::differences::neighbours;
 use super::measurement::places;
 use crate::Result;
 use crate::helpers::cast::Cast;
 use crate::helpers::resize::nearest;
-use crate::helpers::shape::extent;
-use tch::Tensor;
+use crate::helpers::shape::{corner, extent};
+use tch::{Kind, Tensor};
 
 /// The σ of a sample's reach: in space, as a share of the samples' spacing, and in colour.
 const SPACE: f64 = 0.5;
@@ -25,22 +24,27 @@ pub fn spread(values: &Tensor, weights: &Tensor, photo: &Tensor) -> Result<Tenso
     let closeness = |offsets: &Tensor, step: i64| {
         offsets.f_sub_scalar(step)?.f_square()?.f_mul_scalar(-0.5 / SPACE.powi(2))
     };
-    let samples = Tensor::f_cat(&[values, weights, &nearest(&photo, small)?], 1)?;
-    let mut around = neighbours(&samples)?;
-    around.insert(around.len() / 2, samples);
+    let samples =
+        Tensor::f_cat(&[values, weights, &nearest(&photo, small)?], 1)?.f_replication_pad2d([1; 4])?;
+    // Whole rows are copied much faster than single pixels, so each plane is widened first.
+    let numbers = corner(values, Some(2))?.f_ones_like()?.f_cumsum(2, Kind::Float)?.f_sub_scalar(1)?;
+    let own_rows = nearest(&numbers, [large[0], 1])?.f_flatten(0, 3)?.cast(Kind::Int64)?;
 
-    let mut sum = nearest(&values.f_zeros_like()?, large)?;
+    let mut sum = photo.f_narrow(1, 0, 1)?.f_zeros_like()?;
     let mut total = sum.f_add_scalar(WEIGHT_OF_NONE)?;
-    for (index, sample) in (0..).zip(around) {
-        let sample = nearest(&sample, large)?.f_split_with_sizes([1, 1, photo.size()[1]], 1)?;
-        let mut likeness = photo.f_sub(&sample[2])?.f_square_()?.f_sum_dim_intlist(1, true, None)?;
-        let weight = likeness
-            .f_mul_scalar_(-0.5 / COLOUR.powi(2))?
-            .f_add_(&closeness(&rows, index / 3 - 1)?)?
-            .f_add_(&closeness(&columns, index % 3 - 1)?)?
-            .f_exp_()?
-            .f_mul_(&sample[1])?;
-        (sum, total) = (sum.f_addcmul(&weight, &sample[0])?, total.f_add(&weight)?);
+    for across in -1..=1 {
+        let wide = nearest(&samples.f_narrow(3, 1 + across, small[1])?, [small[0] + 2, large[1]])?;
+        for down in -1..=1 {
+            let from = own_rows.f_add_scalar(1 + down)?;
+            let plane = |channel: i64| wide.f_narrow(1, channel, 1)?.f_index_select(2, &from);
+            let mut exponent = closeness(&rows, down)?.f_add(&closeness(&columns, across)?)?;
+            for (channel, colour) in (2..).zip(photo.f_split(1, 1)?) {
+                let mut squared = plane(channel)?.f_sub_(&colour)?.f_square_()?;
+                exponent = squared.f_mul_scalar_(-0.5 / COLOUR.powi(2))?.f_add_(&exponent)?;
+            }
+            let weight = exponent.f_exp_()?.f_mul_(&plane(1)?)?;
+            (sum, total) = (sum.f_addcmul_(&weight, &plane(0)?)?, total.f_add_(&weight)?);
+        }
     }
     Ok(sum.f_div(&total)?)
 }
