@@ -5,6 +5,7 @@ pub mod cast;
 pub mod convolution;
 pub mod extremes;
 pub mod finite;
+pub mod masks;
 pub mod norm;
 pub mod resize;
 pub mod shape;

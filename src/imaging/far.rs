@@ -3,8 +3,9 @@
 //! Any filter lets a little of a step leak across it, and a little of such a step is kilometres. So the
 //! background is drawn near for the work, and put back afterwards.
 
+use crate::Result;
 use crate::helpers::cast::{Cast, at_least_single};
-use crate::{Result, bridge};
+use crate::helpers::masks::is_needed;
 use tch::Tensor;
 
 /// Surfaces lie vastly apart if their depths differ by this factor, with no sample between them.
@@ -44,7 +45,7 @@ pub fn with_backgrounds_near(
         let count = before.cast(known.kind())?.f_sum_dim_intlist([2, 3].as_slice(), true, None)?;
         let front = most(before)?;
         let found = back.f_gt_tensor(&front.f_mul_scalar(VAST)?)?.f_logical_and(&count.f_ge(SURFACE)?)?;
-        if bridge::is_tracing() || found.f_any()?.f_int64_value(&[])? == 1 {
+        if is_needed(&found)? {
             let absent = found.f_logical_not()?;
             let factor = back.f_div(&front.f_mul_scalar(NEAR)?)?.f_masked_fill(&absent, 1)?;
             let gap = Gap { front: front.f_masked_fill(&absent, f64::INFINITY)?, factor };

@@ -1,6 +1,7 @@
 //! Filling holes without inventing values.
 
 use crate::helpers::cast::Cast;
+use crate::helpers::masks::any;
 use crate::helpers::resize::area;
 use crate::helpers::shape::extent;
 use crate::layers::check;
@@ -21,7 +22,6 @@ pub fn fill_holes(image: &Tensor, guide: &Tensor) -> Result<Tensor> {
     check::image("image", image)?;
     check::companion("guide", guide, image)?;
     let mut holes = image.f_isfinite()?.f_all_dim(1, true)?.f_logical_not()?;
-    let any = |mask: &Tensor| -> Result<bool> { Ok(mask.f_any()?.f_int64_value(&[])? == 1) };
     if !any(&holes)? {
         return Ok(image.shallow_clone());
     }

@@ -1,6 +1,7 @@
 //! Pictures as masks, however they were drawn.
 
 use super::{Picture, Samples};
+use crate::helpers::masks::all;
 use crate::imaging::colour::{LUMA, luminance};
 use crate::{Error, Result};
 use tch::{Kind, Tensor};
@@ -26,11 +27,11 @@ impl Picture {
         // Two-level masks come as 0 and 1 in an 8-bit file, or in any two colours of a palette.
         let level = luminance(&self.pixels, LUMA)?;
         let (off, on) = (level.f_eq_tensor(&level.f_min()?)?, level.f_eq_tensor(&level.f_max()?)?);
-        if off.f_logical_xor(&on)?.f_all()?.f_int64_value(&[])? == 1 {
+        if all(&off.f_logical_xor(&on)?)? {
             return Ok(on.f_to_kind(Kind::Float)?);
         }
         let is_grey = self.pixels.f_allclose(&brightest, 0.0, 0.05, true)?;
-        if is_grey || brightest.f_min()?.f_double_value(&[])? < 0.1 || off.f_all()?.f_int64_value(&[])? == 1 {
+        if is_grey || brightest.f_min()?.f_double_value(&[])? < 0.1 || all(&off)? {
             return Ok(brightest);
         }
         match self.between_two_colours(&level)? {

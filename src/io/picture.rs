@@ -5,6 +5,7 @@ use super::tiff::Number;
 use super::{Metadata, Samples};
 use crate::Result;
 use crate::helpers::finite;
+use crate::helpers::masks::{all, any};
 use crate::imaging::confidence::fill_gaps;
 use crate::imaging::linear_to_srgb;
 use tch::Tensor;
@@ -128,7 +129,7 @@ impl Picture {
         /// Resampling leaves an alpha this far outside its range.
         const RINGING: f64 = 0.1;
         let Some(alpha) = self.varying_alpha()?.filter(|_| !self.metadata.glows) else { return Ok(None) };
-        let fits = alpha.f_sub_scalar(0.5)?.f_abs()?.f_le(0.5 + RINGING)?.f_all()?.f_int64_value(&[])? == 1;
+        let fits = all(&alpha.f_sub_scalar(0.5)?.f_abs()?.f_le(0.5 + RINGING)?)?;
         Ok(fits.then(|| alpha.f_clamp(0, 1)).transpose()?)
     }
 
@@ -164,7 +165,7 @@ impl Picture {
     pub(super) fn unmultiply(&mut self) -> Result<()> {
         let Some(alpha) = &self.alpha else { return Ok(()) };
         let hidden = self.pixels.f_ne(0)?.f_logical_and(&alpha.f_le(0)?)?;
-        (self.metadata.premultiplied, self.metadata.glows) = (true, hidden.f_any()?.f_int64_value(&[])? == 1);
+        (self.metadata.premultiplied, self.metadata.glows) = (true, any(&hidden)?);
         self.pixels = self.pixels.f_div(&divisor(alpha)?)?;
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! Tensors by name, as every kind of weight file holds them.
 
+use crate::helpers::masks::all;
 use crate::{Error, Result};
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -22,7 +23,7 @@ pub fn restore(targets: &Tensors, source: &Tensors, path: &Path) -> Result<()> {
                 format!("tensor {name} has shape {:?}, but must have {:?}", tensor.size(), target.size()),
             ));
         }
-        if tensor.f_isfinite()?.f_all()?.f_int64_value(&[])? == 0 {
+        if !all(&tensor.f_isfinite()?)? {
             return Err(Error::file(path, format!("tensor {name} holds values that are not finite")));
         }
         target.f_detach()?.f_copy_(tensor)?;

@@ -7,6 +7,7 @@ use super::pairs::{Pair, Pairs};
 use super::random::{Random, Stream};
 use super::scenes::Style;
 use super::{Launch, Options, Scenes, fingerprint};
+use crate::helpers::masks::any;
 use crate::helpers::resize::bicubic;
 use crate::helpers::shape::extent;
 use crate::imaging::fill_holes;
@@ -209,7 +210,7 @@ impl Loader {
             let low = DeepGuidedFilter::shrink(&image, low_size)?;
             return Ok([image, low, target]);
         }
-        let all_holes = target.f_isfinite()?.f_any()?.f_int64_value(&[])? == 0;
+        let all_holes = !any(&target.f_isfinite()?)?;
         let filled = if all_holes { target.f_zeros_like()? } else { fill_holes(&target, &image)? };
         let Shot { photo, planes, target } = match self.options.architecture {
             Architecture::SensorV2 => Shot::take(&image, &target, &filled, random)?,

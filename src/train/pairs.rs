@@ -1,5 +1,6 @@
 //! Folders of inputs and targets.
 
+use crate::helpers::masks::any;
 use crate::io::{ByStem, Picture, Reader};
 use crate::{Error, Result};
 use std::path::{Path, PathBuf};
@@ -84,7 +85,7 @@ impl Pair {
         } else {
             rgb(&target, &self.target)?
         };
-        if values.size()[0] != 1 || values.f_isfinite()?.f_any()?.f_int64_value(&[])? == 0 {
+        if values.size()[0] != 1 || !any(&values.f_isfinite()?)? {
             return Err(Error::file(
                 &self.target,
                 "it must be one depth map, with at least one pixel that is not a hole",

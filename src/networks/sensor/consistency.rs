@@ -7,6 +7,7 @@
 use super::differences::derivatives;
 use super::measurement::Measurement;
 use super::points::spread;
+use crate::helpers::masks::is_needed;
 use crate::helpers::resize::{bicubic, nearest};
 use crate::helpers::shape::{extent, size_ratio};
 use crate::{Result, box_mean};
@@ -45,9 +46,7 @@ pub fn reconcile(mut high: Tensor, measurement: &Measurement, photo: &Tensor) ->
     let (shrunk, points) = (bicubic(&high, small)?, nearest(&high, small)?);
     let residue = depth.f_sub(&shrunk)?.f_mul(weights)?;
     let [averages, takes_points] = trust(&high, [&shrunk, &points], &residue, weights)?;
-    let matters = |trust: &Tensor| -> Result<bool> {
-        Ok(crate::bridge::is_tracing() || trust.f_max()?.f_double_value(&[])? > LEAST_TRUST)
-    };
+    let matters = |trust: &Tensor| is_needed(&trust.f_gt(LEAST_TRUST)?);
     if matters(&averages)? {
         high = high.f_add(&fit_averages(&high, residue, weights, &averages)?)?;
     }
