@@ -6,10 +6,11 @@
 use super::differences::slopes;
 use super::measurement::Measurement;
 use crate::helpers::cast::Cast;
+use crate::helpers::masks::is_needed;
 use crate::helpers::resize::{area, bicubic};
 use crate::helpers::shape::extent;
 use crate::imaging::confidence::interpolate_gaps;
-use crate::{Result, box_mean, bridge};
+use crate::{Result, box_mean};
 use tch::{Kind, Tensor};
 
 /// Edges are compared in cells of this many pixels, up to this many cells apart.
@@ -47,15 +48,15 @@ impl Offset {
 
         let total = |map: Tensor| map.f_sum_dim_intlist([1, 2, 3].as_slice(), true, None);
         let side = 2 * REACH + 1;
-        let agreement = |index: i64| {
-            total(
-                colour
-                    .f_narrow(2, index / side, size[0])?
-                    .f_narrow(3, index % side, size[1])?
-                    .f_mul(&depth)?,
-            )
-        };
-        let agreements = Tensor::f_cat(&(0..side * side).map(agreement).collect::<Result<Vec<_>, _>>()?, 1)?;
+        // With both laid out in one line, an offset is a place to start from.
+        let (line, colour) = (depth.f_constant_pad_nd([0, side - 1, 0, side - 1])?, colour.f_flatten(1, 3)?);
+        let start = |index: i64| index / side * (size[1] + side - 1) + index % side;
+        let len = colour.size()[1] - start(side * side - 1);
+        let line = line.f_flatten(1, 3)?.f_narrow(1, 0, len)?.f_unsqueeze(1)?;
+        let agreement = |index| line.f_matmul(&colour.f_narrow(1, start(index), len)?.f_unsqueeze(2)?);
+        let agreements =
+            tch::autocast(false, || (0..side * side).map(agreement).collect::<Result<Vec<_>, _>>())?;
+        let agreements = Tensor::f_cat(&agreements, 1)?.f_unsqueeze(3)?;
         let agreements =
             agreements.f_div(&total(strength(&depth)?)?.f_clamp_min(1e-30)?)?.f_nan_to_num(0.0, 0.0, 0.0)?;
         let best = agreements.f_amax([1], true)?.f_clamp_min(1e-6)?;
@@ -95,7 +96,7 @@ fn edges(image: &Tensor) -> Result<Tensor> {
 fn translate(image: &Tensor, offset: &Tensor) -> Result<Tensor> {
     (2..).zip(extent(image)).try_fold(image.shallow_clone(), |image, (dim, len)| {
         let step = offset.f_narrow(1, dim - 2, 1)?.f_round()?.cast(Kind::Int64)?;
-        if !bridge::is_tracing() && step.f_any()?.f_int64_value(&[])? == 0 {
+        if !is_needed(&step.f_ne(0)?)? {
             return Ok(image);
         }
         let own = Tensor::f_arange(len, (Kind::Int64, image.device()))?.f_view(if dim == 2 {
