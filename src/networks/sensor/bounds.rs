@@ -8,6 +8,7 @@ use super::measurement::Measurement;
 use super::sides::keep_clean_steps;
 use crate::helpers::cast::Cast;
 use crate::helpers::extremes::{highest, lowest};
+use crate::helpers::masks::is_needed;
 use crate::helpers::resize::nearest;
 use crate::helpers::shape::{extent, size_ratio};
 use crate::helpers::tiles::in_tiles;
@@ -35,6 +36,9 @@ pub fn confine(high: Tensor, measurement: &Measurement, photo: &Tensor) -> Resul
             let holes = weights.f_eq(0)?;
             let windows = Window::near_and_far(&holes, &depth, FULL_SIZE_REACH)?;
             let [near, far] = windows.each_ref().map(|Window { radius, is_open }| {
+                if !is_needed(&is_open.f_logical_not()?)? {
+                    return Ok(high.shallow_clone());
+                }
                 Result::<_>::Ok(
                     high.f_where_self(is_open, &keep_clean_steps(&high, &depth, &weights, &photo, *radius)?)?,
                 )
