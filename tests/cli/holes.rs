@@ -74,6 +74,9 @@ fn the_sky_above_a_scan_stays_a_hole_in_every_format() {
     let _ = scan.narrow(2, 0, 80).fill_(0);
     desk.write("scan.png", &(&scan / 65535), Samples::U16);
     desk.write("marked.png", &(scan.masked_fill(&scan.eq(0), 65535) / 65535), Samples::U16);
+    let mut declared = desk.read("marked.png");
+    declared.metadata.nodata = Some(1.0);
+    declared.write(desk.path("declared.tif")).unwrap();
     for method in METHODS {
         let holes = desk.noted(&format!("scan.png {method} --max-gap 20")).0.isnan();
         assert_close(&holes.narrow(2, 0, 60).to_kind(Kind::Float), &scan.narrow(2, 0, 60).ones_like(), 0.0);
@@ -82,6 +85,7 @@ fn the_sky_above_a_scan_stays_a_hole_in_every_format() {
             ("scan.png", "out.png", 0),
             ("scan.png", "out.tif", 0),
             ("marked.png --zero value --nodata 65535", "out.png", 1),
+            ("declared.tif", "out.tif", 1),
         ] {
             desk.run(&format!("upsample {input} {method} --max-gap 20 -o {name}"));
             assert!(desk.read(name).pixels.eq(hole).equal(&holes), "{input} {name}");

@@ -50,6 +50,11 @@ impl Depth {
         *self != Self::default()
     }
 
+    /// Whether --max-gap decides which pixels of the result are holes.
+    pub fn leaves_gaps(&self) -> bool {
+        self.max_gap.is_some()
+    }
+
     pub fn options<'a>(&self, confidence: Option<&'a Tensor>) -> DepthOptions<'a> {
         let options = DepthOptions::new().with_sharp_edges(self.sharp_edges);
         let options = self.max_gap.map_or(options, |pixels| options.with_max_gap(pixels));
@@ -108,7 +113,9 @@ impl Depth {
     pub fn write(&self, low: &Picture, high: &Tensor, format: Format) -> Result<Picture> {
         let mut picture = low.with_depth(high, self.zero(low), format)?;
         if let Some(hole) = self.hole(low).filter(|_| picture.samples != Samples::Float) {
-            picture.pixels = picture.pixels.f_nan_to_num(hole / picture.samples.full_scale(), None, None)?;
+            let holes = picture.pixels.f_isnan()?;
+            picture.pixels = picture.pixels.f_masked_fill(&holes, hole / picture.samples.full_scale())?;
+            picture.mark_nodata(&holes)?;
         }
         Ok(picture)
     }

@@ -187,7 +187,7 @@ impl Stages for Upsample {
 
     /// In a map of classes, nodata is one more class.
     fn marks_nodata(&self) -> bool {
-        !self.has_labels()
+        !self.has_labels() && !self.depth.leaves_gaps()
     }
 }
 
