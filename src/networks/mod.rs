@@ -3,6 +3,7 @@
 mod architecture;
 mod contrast;
 mod depth;
+mod differences;
 mod exporting;
 mod model;
 mod operator;

@@ -4,12 +4,12 @@
 //! easy to measure. Where there are none, what the estimate leaves unexplained is its own error, and
 //! is put back. A camera that averages and one that takes single points each have their own way.
 
-use super::differences::derivatives;
 use super::measurement::Measurement;
 use super::points::spread;
 use crate::helpers::masks::is_needed;
 use crate::helpers::resize::{bicubic, nearest};
 use crate::helpers::shape::{extent, size_ratio};
+use crate::networks::differences::derivatives;
 use crate::{Result, box_mean};
 use tch::Tensor;
 

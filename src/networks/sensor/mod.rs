@@ -3,7 +3,6 @@
 mod antialias;
 mod bounds;
 mod consistency;
-mod differences;
 mod legacy;
 pub(crate) mod measurement;
 mod network;

@@ -1,10 +1,10 @@
 //! The changes to an enlarged estimate that a stage chooses from. Nothing here is learned.
 
-use super::differences::slopes;
 use super::pyramid::Pyramid;
 use crate::helpers::extremes::{highest, lowest};
 use crate::helpers::resize::{bilinear, halve};
 use crate::helpers::shape::extent;
+use crate::networks::differences::slopes;
 use crate::networks::planes::{doubled_blocks, to_blocks};
 use crate::{Alignment, Result, box_mean};
 use tch::Tensor;

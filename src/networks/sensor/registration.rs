@@ -3,13 +3,13 @@
 //! The network sees too little at once to tell an offset of a few pixels from an edge that strays.
 //! Over a whole image it is plain: it is where the two images' edges agree best.
 
-use super::differences::slopes;
 use super::measurement::Measurement;
 use crate::helpers::cast::Cast;
 use crate::helpers::masks::is_needed;
 use crate::helpers::resize::{area, bicubic};
 use crate::helpers::shape::extent;
 use crate::imaging::confidence::interpolate_gaps;
+use crate::networks::differences::slopes;
 use crate::{Result, box_mean};
 use tch::{Kind, Tensor};
 

@@ -5,7 +5,7 @@
 //! A guided filter finds that part, and the rest is the estimate's own error, or noise.
 
 use super::pyramid::{Level, Relief};
-use crate::networks::sensor::differences::derivatives;
+use crate::networks::differences::derivatives;
 use crate::{GuidedFilter, Mode, Precision, Result, box_mean};
 use tch::Tensor;
 

@@ -2,7 +2,7 @@
 
 use crate::helpers::resize::{bilinear, double, halve};
 use crate::helpers::shape::extent;
-use crate::networks::sensor::differences::slopes;
+use crate::networks::differences::slopes;
 use crate::networks::sensor::places::Places;
 use crate::{Alignment, Extras, GuidedFilter, Mode, Precision, Result, box_mean};
 use tch::Tensor;

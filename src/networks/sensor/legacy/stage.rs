@@ -5,7 +5,7 @@ use super::pyramid::{EVIDENCE, Level, Relief};
 use crate::helpers::cast::Cast;
 use crate::helpers::convolution::{Conv, to_features};
 use crate::helpers::resize::{double, halve};
-use crate::networks::sensor::differences::neighbours;
+use crate::networks::differences::neighbours;
 use crate::{Alignment, Extras, FastGuidedFilter, LearnedEps, Precision, Result};
 use tch::{Tensor, nn};
 
