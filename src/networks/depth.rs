@@ -1,28 +1,24 @@
 //! RGB-guided depth upsampling, as a cascade of learned guided filters.
 
 use super::contrast::local_contrast;
+use super::differences::neighbours;
+use super::parts::{self, BLOCK, Carry, GUIDES, Residual, random, zero};
 use crate::helpers::cast::{Cast, at_least_single};
 use crate::helpers::convolution::{Conv, channels_last};
 use crate::helpers::resize::{bicubic, bilinear, halve};
-use crate::helpers::shape::extent;
+use crate::helpers::shape::{extent, split};
 use crate::layers::check;
-use crate::{Alignment, Error, FastGuidedFilter, LearnedEps, Precision, Result, box_mean};
+use crate::{Alignment, Error, FastGuidedFilter, LearnedEps, Result, box_mean};
 use tch::{Tensor, nn};
 
 /// The channels and residual blocks of the stages that start at 1/2, 1/4, 1/8 and 1/16 size.
 const STAGES: [(i64, usize); 4] = [(24, 1), (32, 2), (48, 2), (48, 3)];
-/// The channels of the learned guide.
-const GUIDES: i64 = 3;
-/// The pixels of a 2×2 block, which the convolutions see as channels.
-const BLOCK: i64 = 4;
 /// A stage sees each guide channel's detail, the steps to four neighbours, and the residue.
 const EVIDENCE: i64 = BLOCK * GUIDES + 4 + 1;
 /// The least local spread, as a share of the depth's range.
 const LEAST_SPREAD: f64 = 2e-3;
 /// The residue is far smaller than the spread, and is magnified by this.
 const RESIDUE_GAIN: i64 = 4;
-/// Where the learned eps starts.
-const FIRST_EPS: f64 = 1e-3;
 /// How much of the learned part is added to the photograph to make the guide.
 const GUIDE_GAIN: f64 = 0.1;
 /// The free correction's size, in multiples of the spread.
@@ -58,10 +54,9 @@ struct Stage {
     guide: Conv,
     filter: LearnedEps<FastGuidedFilter>,
     evidence: Conv,
-    blocks: Vec<[Conv; 2]>,
+    blocks: Vec<Residual>,
     mix: Conv,
-    /// Makes the next stage's hidden state. The finest stage has none.
-    carry: Option<Conv>,
+    carry: Carry,
 }
 
 impl DepthUpsampler {
@@ -145,31 +140,18 @@ impl DepthUpsampler {
 impl Stage {
     fn new(path: &nn::Path, level: usize) -> Result<Self> {
         let ((width, blocks), finer) = (STAGES[level], level.checked_sub(1).map(|finer| STAGES[finer].0));
-        let random = |path: nn::Path, shape| Conv::random(&path, shape, true);
-        let zero = |path: nn::Path, shape| Conv::new(&path, shape, true, nn::Init::Const(0.0));
-        let block = |index| {
-            Ok([
-                random(path / "blocks" / index / 0, [width, width, 3])?,
-                zero(path / "blocks" / index / 1, [width, width, 3])?,
-            ])
-        };
-        let filter = FastGuidedFilter::new(1, FIRST_EPS)?
-            .with_alignment(Alignment::HalfPixel)
-            .with_precision(Precision::Single);
         Ok(Self {
-            encode: random(path / "encode", [finer.unwrap_or(3 * BLOCK), width, 3])?
-                .with_stride(if finer.is_some() { 2 } else { 1 }),
+            encode: parts::encode(path, width, finer)?,
             guide: zero(path / "guide", [width, BLOCK * GUIDES, 1])?,
-            filter: filter.with_learned_eps(&(path / "filter"), GUIDES as usize)?,
+            filter: parts::filter(path)?,
             evidence: random(path / "evidence", [EVIDENCE, width, 1])?,
-            blocks: (0..blocks).map(block).collect::<Result<_>>()?,
+            blocks: Residual::chain(path / "blocks", blocks, [width; 2])?,
             mix: zero(path / "mix", [width, BLOCK * (GUIDES + 1), 1])?,
-            carry: finer.map(|finer| zero(path / "carry", [width, BLOCK * finer, 1])).transpose()?,
+            carry: Carry::new(path, width, finer)?,
         })
     }
 
-    /// Doubles the size of `depth`. The convolutions all run at the smaller size, with each 2×2
-    /// block of the larger one as four channels.
+    /// Doubles the size of `depth`, and returns the next hidden state too.
     fn forward(
         &self,
         depth: &Tensor,
@@ -186,32 +168,21 @@ impl Stage {
         let base = depth.f_upsample_bicubic2d(extent(photo), false, None, None)?;
         let detail = filtered.f_sub(&base)?.f_pixel_unshuffle(2)?;
 
-        let [height, width] = extent(depth);
-        let padded = depth.f_replication_pad2d([1; 4])?;
-        let neighbours = [(0, 1), (1, 0), (1, 2), (2, 1)]
-            .map(|(y, x)| padded.f_narrow(2, y, height)?.f_narrow(3, x, width));
-        let steps =
-            Tensor::f_cat(&neighbours.into_iter().collect::<Result<Vec<_>, _>>()?, 1)?.f_sub(depth)?;
+        let around = neighbours(depth)?;
+        let steps = Tensor::f_cat(&[1, 3, 4, 6].map(|index| &around[index]), 1)?.f_sub(depth)?;
         let evidence = Tensor::f_cat(&[&detail, &steps, residue], 1)?.f_div(spread)?;
 
         let mut x = self.evidence.forward(&channels_last(&evidence)?)?.f_add_(features)?;
         if let Some(hidden) = hidden {
             x = x.f_add_(&hidden)?;
         }
-        for [first, second] in &self.blocks {
-            x = second.forward(&first.forward(&x)?.f_relu_()?)?.f_add_(&x)?;
-        }
-        let mix = self.mix.forward(&x)?.f_contiguous()?.f_split_with_sizes([BLOCK * GUIDES, BLOCK], 1)?;
+        let x = Residual::run(&self.blocks, x)?;
+        let [gains, free] = split(&self.mix.forward(&x)?.f_contiguous()?, [BLOCK * GUIDES, BLOCK])?;
         let chosen =
-            mix[0].f_mul(&detail)?.f_unflatten(1, [GUIDES, BLOCK])?.f_sum_dim_intlist(1, false, None)?;
+            gains.f_mul(&detail)?.f_unflatten(1, [GUIDES, BLOCK])?.f_sum_dim_intlist(1, false, None)?;
         let correction =
-            chosen.f_addcmul(&mix[1], &spread.f_mul_scalar(CORRECTION_GAIN)?)?.f_pixel_shuffle(2)?;
-        let hidden = self
-            .carry
-            .as_ref()
-            .map(|carry| -> Result<_> { Ok(carry.forward(&x)?.f_pixel_shuffle(2)?) })
-            .transpose()?;
-        Ok((base.f_add(&correction)?, hidden))
+            chosen.f_addcmul(&free, &spread.f_mul_scalar(CORRECTION_GAIN)?)?.f_pixel_shuffle(2)?;
+        Ok((base.f_add(&correction)?, self.carry.forward(&x)?))
     }
 }
 

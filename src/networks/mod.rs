@@ -7,6 +7,7 @@ mod differences;
 mod exporting;
 mod model;
 mod operator;
+mod parts;
 mod planes;
 mod pretrained;
 mod pytorch;

@@ -3,14 +3,13 @@
 use super::places::Places;
 use crate::helpers::resize::{bilinear, halve};
 use crate::helpers::shape::extent;
+use crate::networks::parts::BLOCK;
 use crate::networks::planes::{doubled_blocks, to_blocks};
 use crate::{Alignment, Extras, GuidedFilter, Mode, Precision, Result, box_mean};
 use tch::Tensor;
 
 /// How many times the image is halved.
 pub const LEVELS: usize = 4;
-/// The pixels of a 2×2 block, which the convolutions see as channels.
-pub const BLOCK: i64 = 4;
 /// The channels of [`Pyramid::evidence`].
 pub const EVIDENCE: i64 = 6 * BLOCK + 1;
 /// The radius and eps of the guided filter that fits the samples to the photograph's colours.

@@ -1,13 +1,14 @@
 //! One resolution of the network: its part of the encoder, and the step that doubles the depth.
 
 use super::proposals::{CORRECTIONS, SURFACES, proposals};
-use super::pyramid::{BLOCK, EVIDENCE, LEVELS, Pyramid, in_reliefs};
+use super::pyramid::{EVIDENCE, LEVELS, Pyramid, in_reliefs};
 use crate::helpers::cast::Cast;
 use crate::helpers::convolution::{Conv, to_features};
 use crate::helpers::resize::halve;
-use crate::helpers::shape::extent;
+use crate::helpers::shape::{extent, split};
+use crate::networks::parts::{self, BLOCK, Carry, GUIDES, Residual, random, zero};
 use crate::networks::planes::{self, doubled_blocks, to_blocks, to_planes};
-use crate::{Alignment, FastGuidedFilter, LearnedEps, Precision, Result, box_mean};
+use crate::{FastGuidedFilter, LearnedEps, Result, box_mean};
 use tch::{Tensor, nn};
 
 /// The size of a stage.
@@ -21,12 +22,8 @@ pub struct Shape {
     pub decoder: usize,
 }
 
-/// The channels of the learned guide.
-const GUIDES: i64 = 3;
 /// The changes that a stage mixes: the proposals, the filter's for each guide channel, and a free one.
 const CHANGES: i64 = SURFACES + CORRECTIONS + GUIDES + 1;
-/// Where the learned eps starts.
-const FIRST_EPS: f64 = 1e-3;
 /// What the network's outputs are multiplied by. Small ones make training steadier.
 const OUTPUT_GAIN: f64 = 0.15;
 /// The radius, in cells of 16 pixels, over which a camera's flaws are taken to be the same.
@@ -37,45 +34,32 @@ const SURROUNDINGS: usize = 7;
 pub struct Stage {
     encode: Conv,
     observe: Conv,
-    encoder: Vec<[Conv; 2]>,
+    encoder: Vec<Residual>,
     guide: Conv,
     filter: LearnedEps<FastGuidedFilter>,
     compare: Conv,
-    decoder: Vec<[Conv; 2]>,
+    decoder: Vec<Residual>,
     mix: Conv,
     /// Reads the [`surroundings`]. The finest stage has none.
     context: Option<Conv>,
-    /// Makes the finer stage's state.
-    carry: Option<Conv>,
+    carry: Carry,
 }
 
 impl Stage {
     pub fn new(path: &nn::Path, shape: Shape, finer: Option<i64>) -> Result<Self> {
         let Shape { width, inner, .. } = shape;
-        let random = |path: nn::Path, shape| Conv::random(&path, shape, true);
-        let zero = |path: nn::Path, shape| Conv::new(&path, shape, true, nn::Init::Const(0.0));
-        let blocks = |name: &str, count: usize| -> Result<Vec<_>> {
-            let block = |index| {
-                let path = path / name / index;
-                Ok([random(&path / 0, [width, inner, 3])?, zero(&path / 1, [inner, width, 3])?])
-            };
-            (0..count).map(block).collect()
-        };
-        let filter = FastGuidedFilter::new(1, FIRST_EPS)?
-            .with_alignment(Alignment::HalfPixel)
-            .with_precision(Precision::Single);
+        let chain = |name, count| Residual::chain(path / name, count, [width, inner]);
         Ok(Self {
-            encode: random(path / "encode", [finer.unwrap_or(3 * BLOCK), width, 3])?
-                .with_stride(if finer.is_some() { 2 } else { 1 }),
+            encode: parts::encode(path, width, finer)?,
             observe: random(path / "observe", [EVIDENCE, width, 1])?,
-            encoder: blocks("encoder", shape.encoder)?,
+            encoder: chain("encoder", shape.encoder)?,
             guide: zero(path / "guide", [width, BLOCK * GUIDES, 1])?,
-            filter: filter.with_learned_eps(&(path / "filter"), GUIDES as usize)?,
+            filter: parts::filter(path)?,
             compare: random(path / "compare", [BLOCK * CHANGES, width, 1])?,
-            decoder: blocks("decoder", shape.decoder)?,
+            decoder: chain("decoder", shape.decoder)?,
             mix: zero(path / "mix", [width, BLOCK * CHANGES, 1])?,
             context: finer.map(|_| zero(path / "context", [width + width / 2, width, 1])).transpose()?,
-            carry: finer.map(|finer| zero(path / "carry", [width, BLOCK * finer, 1])).transpose()?,
+            carry: Carry::new(path, width, finer)?,
         })
     }
 
@@ -129,25 +113,20 @@ impl Stage {
         let x = normalise(&residual(rest, x)?)?;
 
         let enlarged = start.f_addcmul(&mixed(&changes, &planes(&self.mix, &x)?)?, relief)?;
-        let carried =
-            self.carry.as_ref().map(|carry| Result::<_>::Ok(carry.forward_like(&x)?.f_pixel_shuffle(2)?));
-        Ok((enlarged.f_pixel_shuffle(2)?, carried.transpose()?))
+        Ok((enlarged.f_pixel_shuffle(2)?, self.carry.forward(&x)?))
     }
 }
 
 /// The sum of `changes` by `weights`. The surfaces compete, with each other and with no change, so that
 /// a pixel can land on one exactly.
 fn mixed(changes: &Tensor, weights: &Tensor) -> Result<Tensor> {
-    let split = |planes: &Tensor| {
-        planes.f_unflatten(1, [CHANGES, BLOCK])?.f_split_with_sizes([SURFACES, CHANGES - SURFACES], 1)
-    };
-    let (changes, weights) = (split(changes)?, split(weights)?);
-    let shares = weights[0]
-        .f_constant_pad_nd([0, 0, 0, 0, 0, 0, 0, 1])?
-        .f_softmax(1, None)?
-        .f_narrow(1, 0, SURFACES)?;
+    let parts =
+        |planes: &Tensor| split(&planes.f_unflatten(1, [CHANGES, BLOCK])?, [SURFACES, CHANGES - SURFACES]);
+    let ([surfaces, corrections], [scores, gains]) = (parts(changes)?, parts(weights)?);
+    let shares =
+        scores.f_constant_pad_nd([0, 0, 0, 0, 0, 0, 0, 1])?.f_softmax(1, None)?.f_narrow(1, 0, SURFACES)?;
     let sum = |changes: &Tensor, weights: &Tensor| changes.f_mul(weights)?.f_sum_dim_intlist(1, false, None);
-    Ok(sum(&changes[0], &shares)?.f_add(&sum(&changes[1], &weights[1])?.f_mul_scalar(OUTPUT_GAIN)?)?)
+    Ok(sum(&surfaces, &shares)?.f_add(&sum(&corrections, &gains)?.f_mul_scalar(OUTPUT_GAIN)?)?)
 }
 
 /// The mean of the features, and of products of them, around each cell of `relief`. A camera's shift and
@@ -164,11 +143,8 @@ fn surroundings(x: &Tensor, relief: &Tensor) -> Result<Tensor> {
 
 /// Without the norms, training turns a block's weights against the constant part of its input, until
 /// its ReLU is off everywhere.
-fn residual(blocks: &[[Conv; 2]], mut x: Tensor) -> Result<Tensor> {
-    for [first, second] in blocks {
-        x = second.forward_like(&first.forward_like(&normalise(&x)?)?.f_relu_()?)?.f_add_(&x)?;
-    }
-    Ok(x)
+fn residual(blocks: &[Residual], x: Tensor) -> Result<Tensor> {
+    blocks.iter().try_fold(x, |x, block| block.add(&x, &normalise(&x)?))
 }
 
 fn normalise(x: &Tensor) -> Result<Tensor> {

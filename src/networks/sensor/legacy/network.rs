@@ -5,6 +5,7 @@ use super::stage::{Shape, Stage};
 use crate::helpers::cast::Cast;
 use crate::helpers::convolution::{Conv, to_features};
 use crate::networks::contrast::local_contrast;
+use crate::networks::parts::zero;
 use crate::{Result, box_mean};
 use tch::{Kind, Tensor, nn};
 
@@ -33,7 +34,7 @@ impl Network {
         let width = STAGES[DEPTH - 1].width;
         Ok(Self {
             stages: (0..DEPTH).map(stage).collect::<Result<_>>()?,
-            context: Conv::new(&(path / "context"), [width, width, 1], true, nn::Init::Const(0.0))?,
+            context: zero(path / "context", [width, width, 1])?,
         })
     }
 

@@ -5,8 +5,10 @@ use super::pyramid::{EVIDENCE, Level, Relief};
 use crate::helpers::cast::Cast;
 use crate::helpers::convolution::{Conv, to_features};
 use crate::helpers::resize::{double, halve};
+use crate::helpers::shape::split;
 use crate::networks::differences::neighbours;
-use crate::{Alignment, Extras, FastGuidedFilter, LearnedEps, Precision, Result};
+use crate::networks::parts::{self, BLOCK, Carry, GUIDES, Residual, random, zero};
+use crate::{Extras, FastGuidedFilter, LearnedEps, Result};
 use tch::{Tensor, nn};
 
 /// The size of a stage.
@@ -19,12 +21,6 @@ pub struct Shape {
     pub blocks: [usize; 2],
 }
 
-/// The pixels of a 2×2 block, which the convolutions see as channels.
-const BLOCK: i64 = 4;
-/// Where the learned eps starts.
-const FIRST_EPS: f64 = 1e-3;
-/// The channels of the learned guide.
-const GUIDES: i64 = 3;
 /// A new pixel is a blend of the interpolated estimate, the measurement, the coarser pixel that it
 /// lies in, and that pixel's neighbours.
 const CHOICES: i64 = 2 + 9;
@@ -42,48 +38,35 @@ const LEAST_WEIGHT: f64 = 0.05;
 pub struct Stage {
     encode: Conv,
     observe: Conv,
-    encoder: Vec<[Conv; 2]>,
+    encoder: Vec<Residual>,
     /// Makes the guide and the weights of the filter.
     guide: Conv,
     filter: LearnedEps<FastGuidedFilter>,
     compare: Conv,
     /// Reads the feedback.
     reflect: Conv,
-    decoder: Vec<[Conv; 2]>,
+    decoder: Vec<Residual>,
     mix: Conv,
     /// Decides how much of each proposal of the feedback is taken.
     accept: Conv,
-    /// Makes the next stage's hidden state. The finest stage has none.
-    carry: Option<Conv>,
+    carry: Carry,
 }
 
 impl Stage {
     pub fn new(path: &nn::Path, Shape { width, inner, blocks }: Shape, finer: Option<i64>) -> Result<Self> {
-        let random = |path: nn::Path, shape| Conv::random(&path, shape, true);
-        let zero = |path: nn::Path, shape| Conv::new(&path, shape, true, nn::Init::Const(0.0));
-        let chain = |name: &str, count: usize| -> Result<Vec<_>> {
-            let block = |index| {
-                let path = path / name / index;
-                Ok([random(&path / 0, [width, inner, 3])?, zero(&path / 1, [inner, width, 3])?])
-            };
-            (0..count).map(block).collect()
-        };
-        let filter = FastGuidedFilter::new(1, FIRST_EPS)?
-            .with_alignment(Alignment::HalfPixel)
-            .with_precision(Precision::Single);
+        let chain = |name, count| Residual::chain(path / name, count, [width, inner]);
         Ok(Self {
-            encode: random(path / "encode", [finer.unwrap_or(3 * BLOCK), width, 3])?
-                .with_stride(if finer.is_some() { 2 } else { 1 }),
+            encode: parts::encode(path, width, finer)?,
             observe: random(path / "observe", [EVIDENCE, width, 1])?,
             encoder: chain("encoder", blocks[0])?,
             guide: zero(path / "guide", [width, BLOCK * GUIDES + 1, 1])?,
-            filter: filter.with_learned_eps(&(path / "filter"), GUIDES as usize)?,
+            filter: parts::filter(path)?,
             compare: random(path / "compare", [BLOCK * (GUIDES + 1) + 8, width, 1])?,
             reflect: zero(path / "reflect", [feedback::EVIDENCE, width, 1])?,
             accept: zero(path / "accept", [width, BLOCK * PROPOSALS, 1])?,
             decoder: chain("decoder", blocks[1])?,
             mix: zero(path / "mix", [width, BLOCK * (CHOICES + GUIDES + 1), 1])?,
-            carry: finer.map(|finer| zero(path / "carry", [width, BLOCK * finer, 1])).transpose()?,
+            carry: Carry::new(path, width, finer)?,
         })
     }
 
@@ -94,7 +77,7 @@ impl Stage {
     /// This stage's features, from those of the finer stage.
     pub fn encode(&self, finer: &Tensor, evidence: &Tensor) -> Result<Tensor> {
         let seen = self.observe.forward_like(&to_features(evidence, finer.kind())?)?;
-        residual(&self.encoder, self.encode.forward_like(finer)?.f_add_(&seen)?)
+        Residual::run(&self.encoder, self.encode.forward_like(finer)?.f_add_(&seen)?)
     }
 
     /// Doubles the size of `depth`, which has that of `coarse`, and returns the next hidden state too.
@@ -108,10 +91,10 @@ impl Stage {
         let planes = |layer: &Conv, x: &Tensor| -> Result<Tensor> {
             Ok(layer.forward_like(x)?.f_contiguous()?.cast(depth.kind())?)
         };
-        let learned = planes(&self.guide, &state.f_relu()?)?.f_split_with_sizes([BLOCK * GUIDES, 1], 1)?;
-        let guide = fine.photo.f_add(&learned[0].f_mul_scalar(GUIDE_GAIN)?.f_pixel_shuffle(2)?)?;
+        let [learned, trust] = split(&planes(&self.guide, &state.f_relu()?)?, [BLOCK * GUIDES, 1])?;
+        let guide = fine.photo.f_add(&learned.f_mul_scalar(GUIDE_GAIN)?.f_pixel_shuffle(2)?)?;
         // Non-finite features must show as a non-finite output, not as a refused weight.
-        let trust = learned[1].f_sigmoid()?.f_nan_to_num(0.0, None, None)?.f_add_scalar(LEAST_WEIGHT)?;
+        let trust = trust.f_sigmoid()?.f_nan_to_num(0.0, None, None)?.f_add_scalar(LEAST_WEIGHT)?;
         let weights = trust.f_mul(&coarse.known.f_add_scalar(LEAST_WEIGHT)?)?;
         let filtered = self.filter.layer().forward_with(
             &halve(&guide)?,
@@ -128,31 +111,21 @@ impl Stage {
         let seen = self.compare.forward_like(&to_features(&evidence, state.kind())?)?;
         let feedback = Feedback::new(depth, coarse, relief)?;
         let reflected = self.reflect.forward_like(&to_features(&feedback.evidence, state.kind())?)?;
-        let x = residual(&self.decoder, seen.f_add(state)?.f_add_(&reflected)?)?;
+        let x = Residual::run(&self.decoder, seen.f_add(state)?.f_add_(&reflected)?)?;
 
-        let mix = planes(&self.mix, &x)?
-            .f_unflatten(1, [-1, BLOCK])?
-            .f_split_with_sizes([CHOICES, GUIDES, 1], 1)?;
+        let [choices, gains, free] =
+            split(&planes(&self.mix, &x)?.f_unflatten(1, [-1, BLOCK])?, [CHOICES, GUIDES, 1])?;
         let sum = |terms: Tensor| terms.f_sum_dim_intlist(1, false, None);
         let bounded = |gains: &Tensor| gains.f_div_scalar(LARGEST_GAIN)?.f_tanh()?.f_mul_scalar(LARGEST_GAIN);
-        let mut change = mix[2].f_squeeze_dim(1)?.f_mul(&relief.local.f_mul_scalar(CORRECTION_GAIN)?)?;
-        change = change.f_add(&sum(bounded(&mix[1])?.f_mul(&detail.f_unflatten(1, [GUIDES, BLOCK])?)?)?)?;
+        let mut change = free.f_squeeze_dim(1)?.f_mul(&relief.local.f_mul_scalar(CORRECTION_GAIN)?)?;
+        change = change.f_add(&sum(bounded(&gains)?.f_mul(&detail.f_unflatten(1, [GUIDES, BLOCK])?)?)?)?;
         let accepted = planes(&self.accept, &x)?.f_unflatten(1, [PROPOSALS, BLOCK])?;
         change = change.f_add(&sum(bounded(&accepted)?.f_mul(&feedback.proposals.f_unsqueeze(2)?)?)?)?;
-        let shares = mix[0].f_softmax(1, None)?.f_split_with_sizes([1, 1, 1, 8], 1)?;
+        let [of_base, of_measured, _, of_steps] = split(&choices.f_softmax(1, None)?, [1, 1, 1, 8])?;
         change = change
-            .f_addcmul(&shares[0].f_squeeze_dim(1)?, &base.f_sub(depth)?)?
-            .f_addcmul(&shares[1].f_squeeze_dim(1)?, &measured.f_sub(depth)?)?
-            .f_add(&sum(shares[3].f_mul(&steps.f_unsqueeze(2)?)?)?)?;
-        let hidden =
-            self.carry.as_ref().map(|carry| -> Result<_> { Ok(carry.forward_like(&x)?.f_pixel_shuffle(2)?) });
-        Ok((change.f_add(depth)?.f_pixel_shuffle(2)?, hidden.transpose()?))
+            .f_addcmul(&of_base.f_squeeze_dim(1)?, &base.f_sub(depth)?)?
+            .f_addcmul(&of_measured.f_squeeze_dim(1)?, &measured.f_sub(depth)?)?
+            .f_add(&sum(of_steps.f_mul(&steps.f_unsqueeze(2)?)?)?)?;
+        Ok((change.f_add(depth)?.f_pixel_shuffle(2)?, self.carry.forward(&x)?))
     }
-}
-
-fn residual(blocks: &[[Conv; 2]], mut x: Tensor) -> Result<Tensor> {
-    for [first, second] in blocks {
-        x = second.forward_like(&first.forward_like(&x)?.f_relu_()?)?.f_add_(&x)?;
-    }
-    Ok(x)
 }
