@@ -26,6 +26,21 @@ pub fn corner(like: &Tensor, keep: Option<i64>) -> Result<Tensor> {
         .try_fold(like.f_detach()?, |view, dim| Ok(view.f_narrow(dim, 0, 1)?))
 }
 
+/// The part of an image that has this top left corner and this size.
+pub fn crop(image: &Tensor, [top, left]: [i64; 2], [height, width]: [i64; 2]) -> Result<Tensor> {
+    Ok(image.f_narrow(2, top, height)?.f_narrow(3, left, width)?)
+}
+
+/// A vector as a column if `dim` is 2, and else as a row, so that it broadcasts against an image.
+pub fn along(vector: &Tensor, dim: i64) -> Result<Tensor> {
+    Ok(vector.f_view(if dim == 2 { [-1, 1] } else { [1, -1] })?)
+}
+
+/// The sum over the channels of `a·b`.
+pub fn dot(a: &Tensor, b: &Tensor) -> Result<Tensor> {
+    Ok(a.f_mul(b)?.f_sum_dim_intlist(1, true, None)?)
+}
+
 /// Repeats a batch of one as a view. Broadcasting keeps the batch size out of a trace.
 pub fn to_batch_of(image: &Tensor, batch: &Tensor) -> Result<Tensor> {
     if bridge::is_same(image, batch) || (image.size()[0] == batch.size()[0] && !bridge::is_tracing()) {

@@ -1,7 +1,7 @@
 //! Running a network on a large image piece by piece, so that its memory is bounded.
 
 use crate::Result;
-use crate::helpers::shape::extent;
+use crate::helpers::shape::{along, extent};
 use tch::Tensor;
 
 /// The most pixels that a network is given at once.
@@ -86,9 +86,8 @@ fn stitch(dim: i64, spans: &[(i64, i64)], run: impl Fn(i64, i64) -> Result<Tenso
             let fade = Tensor::f_arange(OVERLAP, (tile.kind(), tile.device()))?
                 .f_sub_scalar(MARGIN)?
                 .f_div_scalar(OVERLAP - 2 * MARGIN)?
-                .f_clamp(0, 1)?
-                .f_view(if dim == 2 { [-1, 1] } else { [1, -1] })?;
-            let _ = shared.f_lerp_tensor_(&tile.f_narrow(dim, 0, OVERLAP)?, &fade)?;
+                .f_clamp(0, 1)?;
+            let _ = shared.f_lerp_tensor_(&tile.f_narrow(dim, 0, OVERLAP)?, &along(&fade, dim)?)?;
             tile = tile.f_narrow(dim, OVERLAP, len - OVERLAP)?;
         }
         parts.push(tile);

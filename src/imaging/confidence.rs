@@ -2,7 +2,7 @@
 
 use crate::helpers::cast::Cast;
 use crate::helpers::resize::{double, halve};
-use crate::helpers::shape::extent;
+use crate::helpers::shape::{crop, extent};
 use crate::layers::check;
 use crate::{Result, box_sum};
 use tch::Tensor;
@@ -53,8 +53,7 @@ pub fn interpolate_gaps(depth: &Tensor, weights: &Tensor) -> Result<Tensor> {
     let whole = grids[grids.len() - 1].f_chunk(2, 1)?;
     let mut mean = whole[0].f_div(&whole[1].f_clamp_min(TINY)?)?;
     for grid in grids.iter().rev().skip(1) {
-        let [height, width] = extent(grid);
-        let coarser = double(&mean)?.f_narrow(2, 0, height)?.f_narrow(3, 0, width)?;
+        let coarser = crop(&double(&mean)?, [0; 2], extent(grid))?;
         let sums = box_sum(grid, 1)?.f_chunk(2, 1)?;
         let total = sums[1].f_clamp_min(ENOUGH_SAMPLES)?;
         mean = sums[0].f_addcmul(&coarser, &total.f_sub(&sums[1])?)?.f_div(&total)?;

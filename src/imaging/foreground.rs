@@ -1,7 +1,7 @@
 //! Forte, "Approximate Fast Foreground Colour Estimation" (ICIP 2021), made to bear a rough matte.
 
 use crate::helpers::cast::{Cast, at_least_single};
-use crate::helpers::shape::extent;
+use crate::helpers::shape::{dot, extent};
 use crate::layers::check;
 use crate::{Result, box_mean};
 use tch::Tensor;
@@ -54,8 +54,6 @@ pub fn estimate_foreground(photo: &Tensor, alpha: &Tensor) -> Result<Tensor> {
     let purities = [purity(&matte)?, purity(&matte.f_neg()?.f_add_scalar(1)?)?];
     let opaque = purities[0].f_pow_tensor_scalar(OPAQUE)?;
     let weights = [purities[0].f_pow_tensor_scalar(POWERS[0])?, purities[1].f_pow_tensor_scalar(POWERS[1])?];
-    let dot = |a: &Tensor, b: &Tensor| a.f_mul(b)?.f_sum_dim_intlist(1, true, None);
-
     let (mut front, mut back) = (image.shallow_clone(), image.shallow_clone());
     for radius in radii {
         front = weighted_mean(&front, &weights[0], radius)?;

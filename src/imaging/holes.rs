@@ -3,7 +3,7 @@
 use crate::helpers::cast::Cast;
 use crate::helpers::masks::any;
 use crate::helpers::resize::area;
-use crate::helpers::shape::extent;
+use crate::helpers::shape::{crop, extent};
 use crate::layers::check;
 use crate::{Error, Result};
 use tch::Tensor;
@@ -42,10 +42,8 @@ pub fn fill_holes(image: &Tensor, guide: &Tensor) -> Result<Tensor> {
             Tensor::f_cat(&[&carried, &holes.cast(image.kind())?], 1)?.f_replication_pad2d([step; 4])?;
         let mut best = holes.cast(image.kind())?.f_masked_fill(&holes, f64::INFINITY)?.f_sub_scalar(1)?;
         for (y, x) in [(0, 1), (1, 0), (1, 2), (2, 1), (0, 0), (0, 2), (2, 0), (2, 2)] {
-            let parts = padded
-                .f_narrow(2, y * step, height)?
-                .f_narrow(3, x * step, width)?
-                .f_split(carried.size()[1], 1)?;
+            let parts =
+                crop(&padded, [y * step, x * step], [height, width])?.f_split(carried.size()[1], 1)?;
             let colour = parts[0].f_narrow(1, channels, guide.size()[1])?.f_detach()?;
             let unlike = colour
                 .f_sub(&guide)?

@@ -8,7 +8,7 @@ use super::Tuning;
 use crate::helpers::cast::Cast;
 use crate::helpers::finite::zeroed;
 use crate::helpers::resize::area;
-use crate::helpers::shape::{corner, extent, to_batch_of};
+use crate::helpers::shape::{corner, dot, extent, to_batch_of};
 use crate::layers::{Coefficients, check};
 use crate::{Alignment, Backend, Error, Result, bridge};
 use tch::{Device, Kind, Tensor};
@@ -64,8 +64,8 @@ pub fn upsample_labels(labels: &Tensor, guide: &Tensor, tuning: Tuning) -> Resul
     for (class, slot) in classes.iter().zip(&at_pixels) {
         let same = classes.iter().map(|other| other.f_isclose(class, 0.0, 0.0, true)?.f_all_dim(1, true));
         let same = Tensor::f_cat(&same.collect::<Result<Vec<_>, _>>()?, 1)?;
-        let a = slopes.f_mul(&same.f_unsqueeze(2)?)?.f_sum_dim_intlist(1, true, None)?;
-        let own = indicators.f_mul(&same)?.f_sum_dim_intlist(1, true, None)?;
+        let a = dot(&slopes, &same.f_unsqueeze(2)?)?;
+        let own = dot(&indicators, &same)?;
         let mut lines = Coefficients { a, b: own.shallow_clone() };
         // Each cell's line goes through the cell's own value, which keeps thin things.
         lines.b = own.f_sub(&lines.slope_times(&low_guide)?)?;

@@ -1,6 +1,7 @@
 //! The pixels that lie within some distance of a sample.
 
 use crate::Result;
+use crate::helpers::shape::along;
 use tch::{Kind, Tensor};
 
 /// The mask of the pixels of an image of `size` whose centre is at most `distance` from that of a `known`
@@ -23,18 +24,14 @@ fn spend(budget: &Tensor, dim: i64, len: i64) -> Result<Tensor> {
     let centres = |count: i64| {
         let places: Vec<_> =
             (0..count).map(|index| ((index as f64 + 0.5) * len as f64 / count as f64) as f32).collect();
-        Tensor::f_from_slice(&places)?.f_to_device(budget.device())?.f_view(if dim == 2 {
-            [-1, 1]
-        } else {
-            [1, -1]
-        })
+        along(&Tensor::f_from_slice(&places)?.f_to_device(budget.device())?, dim)
     };
     let passed: Vec<_> = (0..len).map(|pixel| ((2 * pixel + 1) * count + len) / (2 * len)).collect();
     let passed = Tensor::f_from_slice(&passed)?.f_to_device(budget.device())?;
-    let from_before = |budget: &Tensor| {
+    let from_before = |budget: &Tensor| -> Result<Tensor> {
         let best = budget.f_add(&centres(count)?)?.f_cummax(dim)?.0;
         let none = best.f_narrow(dim, 0, 1)?.f_full_like(f64::NEG_INFINITY)?;
-        Tensor::f_cat(&[none, best], dim)?.f_index_select(dim, &passed)?.f_sub(&centres(len)?)
+        Ok(Tensor::f_cat(&[none, best], dim)?.f_index_select(dim, &passed)?.f_sub(&centres(len)?)?)
     };
     Ok(from_before(budget)?.f_maximum(&from_before(&budget.f_flip([dim])?)?.f_flip([dim])?)?)
 }

@@ -2,6 +2,7 @@
 
 use super::{Picture, Samples};
 use crate::helpers::masks::all;
+use crate::helpers::shape::dot;
 use crate::imaging::colour::{LUMA, luminance};
 use crate::{Error, Result};
 use tch::{Kind, Tensor};
@@ -79,7 +80,6 @@ impl Picture {
             chosen.f_median_dim(1, true)?.0.f_view([1, -1, 1, 1])
         };
         let (off, on) = (typical(bright.f_logical_not()?)?, typical(bright)?);
-        let dot = |a: &Tensor, b: &Tensor| a.f_mul(b)?.f_sum_dim_intlist(1, true, None);
         let (span, offsets) = (on.f_sub(&off)?, self.pixels.f_sub(&off)?);
         let share = dot(&offsets, &span)?.f_div(&dot(&span, &span)?)?.f_clamp(0, 1)?;
         let strays = offsets.f_sub(&share.f_mul(&span)?)?.f_abs()?.f_amax([1], true)?.f_gt(OFF_LINE)?;

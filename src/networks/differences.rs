@@ -1,7 +1,7 @@
 //! Finite differences of a map.
 
 use crate::Result;
-use crate::helpers::shape::extent;
+use crate::helpers::shape::{crop, extent};
 use tch::Tensor;
 
 /// The two slopes and the curvature, over `unit` pixels.
@@ -15,8 +15,8 @@ pub fn derivatives(depth: &Tensor, unit: f64) -> Result<[Tensor; 3]> {
 
 /// The eight neighbours of every pixel, row by row, as views.
 pub fn neighbours(image: &Tensor) -> Result<Vec<Tensor>> {
-    let ([height, width], padded) = (extent(image), image.f_replication_pad2d([1; 4])?);
-    let shifted = |index: i64| Ok(padded.f_narrow(2, index / 3, height)?.f_narrow(3, index % 3, width)?);
+    let padded = image.f_replication_pad2d([1; 4])?;
+    let shifted = |index: i64| crop(&padded, [index / 3, index % 3], extent(image));
     (0..9).filter(|&index| index != 4).map(shifted).collect()
 }
 

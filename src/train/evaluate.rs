@@ -5,7 +5,7 @@ use super::metrics::WINDOW;
 use super::pairs::{Loaded, Pair, Pairs};
 use super::{Degradation, Scores};
 use crate::helpers::resize::{bicubic, bilinear};
-use crate::helpers::shape::extent;
+use crate::helpers::shape::{crop, extent};
 use crate::imaging::{DepthOptions, Tuning, fill_holes, upsample_depth, upsample_depth_classic};
 use crate::io::{ByStem, Picture};
 use crate::networks::{Architecture, DeepGuidedFilter, Model, USUAL_RATIO};
@@ -82,7 +82,7 @@ impl Pairs {
             DepthInput::Simulated(_) => Vec::new(),
         };
         average(pairs, on_pair, |index, pair| {
-            let Loaded { input: mut photo, target: mut truth, full_scale } =
+            let Loaded { input: photo, target: truth, full_scale } =
                 pair.load(true, 2 * MULTIPLE)?.to_device(device)?;
             // Deeper files rarely use their whole range, so their peak is their largest value.
             let largest =
@@ -102,10 +102,8 @@ impl Pairs {
                 return score(pair.reader.read(&measured[index])?)
                     .map_err(|cause| Error::file(&measured[index], cause));
             };
-            let [height, width] = extent(&photo).map(|len| len / MULTIPLE * MULTIPLE);
-            for image in [&mut photo, &mut truth] {
-                *image = image.f_narrow(2, 0, height)?.f_narrow(3, 0, width)?;
-            }
+            let size = extent(&photo).map(|len| len / MULTIPLE * MULTIPLE);
+            let (photo, truth) = (crop(&photo, [0; 2], size)?, crop(&truth, [0; 2], size)?);
             let score = || {
                 let low = degradation.apply(
                     &fill_holes(&truth, &photo)?,
@@ -163,9 +161,7 @@ fn score_depth(
             extent(low) == size && 2 * low.f_isnan()?.f_sum(None)?.f_int64_value(&[])? > low.numel() as i64,
         ),
     };
-    let inner = |image: &Tensor| {
-        image.f_narrow(2, border, size[0] - 2 * border)?.f_narrow(3, border, size[1] - 2 * border)
-    };
+    let inner = |image: &Tensor| crop(image, [border; 2], size.map(|len| len - 2 * border));
     let ([plain, clamped], dense) = if sparse {
         (["linear", "linear, clamped"], triangulated(low)?)
     } else {

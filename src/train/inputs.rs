@@ -4,7 +4,7 @@ use super::camera::fields::{blur, drawn};
 use super::random::{Random, Stream};
 use crate::Result;
 use crate::helpers::resize::bicubic;
-use crate::helpers::shape::extent;
+use crate::helpers::shape::{crop, extent};
 use tch::Tensor;
 
 /// How the input of a depth model is made from the true depth. "Shrunk" is by antialiased bicubic.
@@ -55,10 +55,9 @@ impl Degradation {
                     drawn([height / 4, width / 4], || random.gaussian())?.f_to_device(depth.device())?;
                 shrink(depth, 4)?.f_add(&noise.f_mul_scalar(3.0 * peak / 255.0)?)?
             }
-            Self::Shifted => shrink(
-                &depth.f_replication_pad2d([0, 3, 2, 0])?.f_narrow(2, 0, height)?.f_narrow(3, 3, width)?,
-                8,
-            )?,
+            Self::Shifted => {
+                shrink(&crop(&depth.f_replication_pad2d([0, 3, 2, 0])?, [0, 3], [height, width])?, 8)?
+            }
             Self::Sparse => {
                 let lots =
                     drawn([height, width], || random.uniform(0.0, 1.0))?.f_to_device(depth.device())?;

@@ -1,6 +1,6 @@
 //! Image quality measures.
 
-use crate::helpers::shape::extent;
+use crate::helpers::shape::{crop, extent};
 use crate::layers::check;
 use crate::{Error, Result};
 use tch::{Device, Kind, Tensor};
@@ -84,10 +84,7 @@ impl Scores {
             &variances,
             STABILISERS[1],
         )?)?;
-        let ssim = mean(
-            &similarity,
-            &known.f_narrow(2, RADIUS, height - 2 * RADIUS)?.f_narrow(3, RADIUS, width - 2 * RADIUS)?,
-        )?;
+        let ssim = mean(&similarity, &crop(&known, [RADIUS; 2], extent(&similarity))?)?;
         Ok(Self {
             mae: mean(&x.f_sub(&y)?.f_abs()?, &known)?,
             rmse,

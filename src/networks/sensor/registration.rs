@@ -7,7 +7,7 @@ use super::measurement::Measurement;
 use crate::helpers::cast::Cast;
 use crate::helpers::masks::is_needed;
 use crate::helpers::resize::{area, bicubic};
-use crate::helpers::shape::extent;
+use crate::helpers::shape::{along, crop, dot, extent};
 use crate::imaging::confidence::interpolate_gaps;
 use crate::networks::differences::slopes;
 use crate::{Result, box_mean};
@@ -34,11 +34,7 @@ impl Offset {
     pub fn find(measurement: &Measurement, photo: &Tensor) -> Result<Self> {
         let size = extent(photo).map(|len| (len / CELL).max(1));
         let depth = edges(&bicubic(&interpolate_gaps(&measurement.depth, &measurement.weights)?, size)?)?;
-        let whole = photo.f_narrow(2, 0, extent(photo)[0].min(size[0] * CELL))?.f_narrow(
-            3,
-            0,
-            extent(photo)[1].min(size[1] * CELL),
-        )?;
+        let whole = crop(photo, [0; 2], [0, 1].map(|axis| extent(photo)[axis].min(size[axis] * CELL)))?;
         let colour = edges(&area(&whole.cast(depth.kind())?, size)?)?;
         let strength = |edges: &Tensor| edges.f_narrow(1, 0, 2)?.f_sum_dim_intlist(1, true, None);
         // A weak edge in a calm place counts as much as a strong one in a busy place.
@@ -69,7 +65,7 @@ impl Offset {
             .f_mul_scalar(CELL)?;
         let [down, across] = [[-1, 1], [1, -1]].map(|shape| total(shares.f_mul(&steps.f_view(shape)?)?));
         let offset = Tensor::f_cat(&[down?, across?], 1)?;
-        let length = offset.f_square()?.f_sum_dim_intlist(1, true, None)?.f_sqrt()?;
+        let length = dot(&offset, &offset)?.f_sqrt()?;
         Ok(Self(offset.f_masked_fill(&best.f_lt(RELATED)?.f_logical_or(&length.f_lt(NOTICEABLE)?)?, 0)?))
     }
 
@@ -87,7 +83,6 @@ impl Offset {
 /// The structure tensor, whose inner product with another is the squared product of two slopes.
 fn edges(image: &Tensor) -> Result<Tensor> {
     let [down, across] = slopes(image)?;
-    let dot = |a: &Tensor, b: &Tensor| a.f_mul(b)?.f_sum_dim_intlist(1, true, None);
     let mixed = dot(&down, &across)?.f_mul_scalar(std::f64::consts::SQRT_2)?;
     Ok(Tensor::f_cat(&[dot(&down, &down)?, dot(&across, &across)?, mixed], 1)?)
 }
@@ -99,11 +94,7 @@ fn translate(image: &Tensor, offset: &Tensor) -> Result<Tensor> {
         if !is_needed(&step.f_ne(0)?)? {
             return Ok(image);
         }
-        let own = Tensor::f_arange(len, (Kind::Int64, image.device()))?.f_view(if dim == 2 {
-            [-1, 1]
-        } else {
-            [1, -1]
-        })?;
+        let own = along(&Tensor::f_arange(len, (Kind::Int64, image.device()))?, dim)?;
         Ok(image.f_gather(dim, &own.f_add(&step)?.f_clamp(0, len - 1)?.f_expand_as(&image)?, false)?)
     })
 }

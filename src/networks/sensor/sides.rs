@@ -4,6 +4,7 @@
 //! against the mean colour of each side.
 
 use crate::helpers::cast::Cast;
+use crate::helpers::shape::dot;
 use crate::imaging::steps::Steps;
 use crate::{Result, box_mean};
 use tch::Tensor;
@@ -30,7 +31,10 @@ pub fn keep_clean_steps(
     let (photo, upper) = (photo.cast(depth.kind())?, steps.upper.cast(depth.kind())?.f_mul(weights)?);
     let (top, top_variance) = colour(&photo, &upper, radius)?;
     let (bottom, bottom_variance) = colour(&photo, &weights.f_sub(&upper)?, radius)?;
-    let distance = |a: &Tensor, b: &Tensor| squared_length(&a.f_sub(b)?);
+    let distance = |a: &Tensor, b: &Tensor| {
+        let difference = a.f_sub(b)?;
+        dot(&difference, &difference)
+    };
     let lean = distance(&photo, &bottom)?.f_sub(&distance(&photo, &top)?)?;
     let spread = top_variance.f_add(&bottom_variance)?.f_add_scalar(LEAST_VARIANCE)?;
     let is_clear = distance(&top, &bottom)?.f_gt_tensor(&spread.f_mul_scalar(CLEAR_CONTRAST)?)?;
@@ -50,10 +54,6 @@ fn colour(photo: &Tensor, weights: &Tensor, radius: i64) -> Result<(Tensor, Tens
     let mean =
         |image: &Tensor| Result::<_>::Ok(box_mean(&image.f_mul(weights)?, radius as usize)?.f_div(&total)?);
     let centre = mean(photo)?;
-    let variance = mean(&squared_length(photo)?)?.f_sub(&squared_length(&centre)?)?;
+    let variance = mean(&dot(photo, photo)?)?.f_sub(&dot(&centre, &centre)?)?;
     Ok((centre, variance))
-}
-
-fn squared_length(colours: &Tensor) -> Result<Tensor> {
-    Ok(colours.f_square()?.f_sum_dim_intlist(1, true, None)?)
 }

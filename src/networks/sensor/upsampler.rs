@@ -6,7 +6,7 @@ use super::{legacy, network};
 use crate::Result;
 use crate::helpers::cast::Cast;
 use crate::helpers::convolution::Conv;
-use crate::helpers::shape::{extent, to_batch_of};
+use crate::helpers::shape::{crop, extent, to_batch_of};
 use crate::layers::check;
 use tch::{Kind, Tensor, nn};
 
@@ -89,8 +89,8 @@ impl SensorUpsampler {
     /// The depth, from `planes` that [`Measurement::lay_out`] made. The convolutions run in `kind`,
     /// or else in that of the weights.
     pub(crate) fn refine(&self, planes: &Tensor, photo: &Tensor, kind: Option<Kind>) -> Result<Tensor> {
-        let [height, width] = extent(planes);
-        let [below, right] = [height, width].map(|len| (-len).rem_euclid(1 << LEVELS));
+        let size = extent(planes);
+        let [below, right] = size.map(|len| (-len).rem_euclid(1 << LEVELS));
         let pad = |image: &Tensor| {
             if below + right == 0 {
                 Ok(image.shallow_clone())
@@ -105,7 +105,7 @@ impl SensorUpsampler {
             Version::Legacy(network) => network.forward(&planes, &photo, kind),
             Version::V2(network) => network.forward(&planes, &photo, kind),
         }?;
-        Ok(depth.f_narrow(2, 0, height)?.f_narrow(3, 0, width)?)
+        crop(&depth, [0; 2], size)
     }
 
     fn first_layer(&self) -> &Conv {

@@ -4,7 +4,7 @@ use super::fields::{drawn, noise};
 use crate::Result;
 use crate::helpers::extremes::{highest, lowest};
 use crate::helpers::resize::area;
-use crate::helpers::shape::extent;
+use crate::helpers::shape::{along, extent};
 use crate::train::random::Random;
 use tch::{Tensor, kind::FLOAT_CPU};
 
@@ -51,8 +51,8 @@ fn shadows(nearness: &Tensor, baseline: f32, random: &mut Random) -> Result<Tens
     let dim = if random.chance(0.8) { 3 } else { 2 };
     let flips = if random.chance(0.5) { vec![dim] } else { Vec::new() };
     let len = nearness.size()[dim as usize];
-    let along = Tensor::f_arange(len, FLOAT_CPU)?.f_view(if dim == 2 { [-1, 1] } else { [1, -1] })?;
-    let seen_at = nearness.f_flip(&flips)?.f_mul_scalar(f64::from(baseline))?.f_add(&along)?;
+    let places = along(&Tensor::f_arange(len, FLOAT_CPU)?, dim)?;
+    let seen_at = nearness.f_flip(&flips)?.f_mul_scalar(f64::from(baseline))?.f_add(&places)?;
     Ok(seen_at.f_cummax(dim)?.0.f_gt_tensor(&seen_at)?.f_flip(&flips)?)
 }
 
