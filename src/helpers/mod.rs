@@ -5,7 +5,7 @@ pub mod cast;
 pub mod convolution;
 pub mod extremes;
 pub mod finite;
-pub mod masks;
+pub mod host;
 pub mod norm;
 pub mod resize;
 pub mod shape;

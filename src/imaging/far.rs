@@ -5,7 +5,7 @@
 
 use crate::Result;
 use crate::helpers::cast::{Cast, at_least_single};
-use crate::helpers::masks::is_needed;
+use crate::helpers::host::is_needed;
 use tch::Tensor;
 
 /// Surfaces lie vastly apart if their depths differ by this factor, with no sample between them.

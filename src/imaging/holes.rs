@@ -1,7 +1,7 @@
 //! Filling holes without inventing values.
 
 use crate::helpers::cast::Cast;
-use crate::helpers::masks::any;
+use crate::helpers::host::any;
 use crate::helpers::resize::area;
 use crate::helpers::shape::{crop, extent};
 use crate::layers::check;

@@ -1,7 +1,7 @@
 //! Pictures as masks, however they were drawn.
 
 use super::{Picture, Samples};
-use crate::helpers::masks::all;
+use crate::helpers::host::all;
 use crate::helpers::shape::dot;
 use crate::imaging::colour::{LUMA, luminance};
 use crate::{Error, Result};

@@ -5,7 +5,7 @@ use super::tiff::Number;
 use super::{Metadata, Samples};
 use crate::Result;
 use crate::helpers::finite;
-use crate::helpers::masks::{all, any};
+use crate::helpers::host::{all, any};
 use crate::imaging::confidence::fill_gaps;
 use crate::imaging::linear_to_srgb;
 use tch::Tensor;

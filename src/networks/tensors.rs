@@ -1,6 +1,6 @@
 //! Tensors by name, as every kind of weight file holds them.
 
-use crate::helpers::masks::all;
+use crate::helpers::host::all;
 use crate::{Error, Result};
 use std::collections::BTreeMap;
 use std::path::Path;

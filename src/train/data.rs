@@ -7,7 +7,7 @@ use super::pairs::{Pair, Pairs};
 use super::random::{Random, Stream};
 use super::scenes::Style;
 use super::{Launch, Options, Scenes, fingerprint};
-use crate::helpers::masks::any;
+use crate::helpers::host::any;
 use crate::helpers::resize::bicubic;
 use crate::helpers::shape::extent;
 use crate::imaging::fill_holes;

@@ -1,6 +1,6 @@
 //! Folders of inputs and targets.
 
-use crate::helpers::masks::any;
+use crate::helpers::host::any;
 use crate::io::{ByStem, Picture, Reader};
 use crate::{Error, Result};
 use std::path::{Path, PathBuf};

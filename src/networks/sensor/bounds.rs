@@ -8,7 +8,7 @@ use super::measurement::Measurement;
 use super::sides::keep_clean_steps;
 use crate::helpers::cast::Cast;
 use crate::helpers::extremes::{highest, lowest};
-use crate::helpers::masks::is_needed;
+use crate::helpers::host::is_needed;
 use crate::helpers::resize::nearest;
 use crate::helpers::shape::{extent, size_ratio};
 use crate::helpers::tiles::in_tiles;

@@ -6,7 +6,7 @@
 
 use super::measurement::Measurement;
 use super::points::spread;
-use crate::helpers::masks::is_needed;
+use crate::helpers::host::is_needed;
 use crate::helpers::resize::{bicubic, nearest};
 use crate::helpers::shape::{extent, size_ratio};
 use crate::networks::differences::derivatives;

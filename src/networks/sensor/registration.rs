@@ -5,7 +5,7 @@
 
 use super::measurement::Measurement;
 use crate::helpers::cast::Cast;
-use crate::helpers::masks::is_needed;
+use crate::helpers::host::is_needed;
 use crate::helpers::resize::{area, bicubic};
 use crate::helpers::shape::{along, crop, dot, extent};
 use crate::imaging::confidence::interpolate_gaps;

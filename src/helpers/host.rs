@@ -1,4 +1,4 @@
-//! Questions about a mask. Each waits for the device.
+//! Reading tensors on the host. Each of these waits for the device.
 
 use crate::{Result, bridge};
 use tch::Tensor;
