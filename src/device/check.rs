@@ -1,6 +1,7 @@
 //! Compares the automatic backend with the tensor backend on one device.
 
 use crate::backends::cuda;
+use crate::helpers::host::on_host;
 use crate::helpers::resize::bilinear;
 use crate::{
     Alignment, Backend, Border, Extras, FastGuidedFilter, GuidedFilter, Mode, Precision, Result, Route,
@@ -121,12 +122,11 @@ impl fmt::Display for DeviceCheck {
 impl Case {
     fn measure(&self, device: Device, size: [i64; 2]) -> Result<Row> {
         let x = self.arguments(device, size)?;
-        let on_host = |tensor: &Tensor| tensor.f_detach()?.f_to_device(Device::Cpu)?.f_to_kind(Kind::Double);
         let mut error = 0f64;
         for (auto, tensor) in
             self.results(Backend::Auto, &x, true)?.iter().zip(&self.results(Backend::Tensor, &x, true)?)
         {
-            let (auto, tensor) = (on_host(auto)?, on_host(tensor)?);
+            let (auto, tensor) = (on_host(auto, Kind::Double)?, on_host(tensor, Kind::Double)?);
             let share = auto
                 .f_sub(&tensor)?
                 .f_abs()?

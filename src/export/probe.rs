@@ -1,6 +1,7 @@
 //! Other inputs than the examples, on which a trace is checked.
 
 use crate::Result;
+use crate::helpers::host;
 use tch::{Kind, Tensor};
 
 /// Two runs of the same ops agree to this share of the output's largest value.
@@ -34,12 +35,5 @@ fn doubled(input: &Tensor, dim: Option<i64>) -> Result<Tensor> {
 }
 
 pub fn agree(traced: &Tensor, expected: &Tensor) -> Result<bool> {
-    let [traced, expected] =
-        [traced, expected].map(|output| output.f_to_device(tch::Device::Cpu)?.f_to_kind(Kind::Double));
-    let (traced, expected) = (traced?, expected?);
-    if traced.size() != expected.size() || expected.numel() == 0 {
-        return Ok(traced.size() == expected.size());
-    }
-    let largest = expected.f_nan_to_num(0.0, 0.0, 0.0)?.f_abs()?.f_max()?.f_double_value(&[])?;
-    Ok(traced.f_allclose(&expected, 0.0, TOLERANCE * largest, true)?)
+    host::agree(traced, expected, TOLERANCE)
 }

@@ -5,6 +5,7 @@ use super::faults::Fallible;
 use super::interleave::{Layout, interleave, make_big_endian, refuse_nan};
 use super::tiff::exif;
 use super::{Format, Picture, exr, indexed, jpeg, npy, pfm, png, tiff, xmp};
+use crate::helpers::host::on_host;
 use image::ExtendedColorType as Colour;
 use image::codecs::jpeg::{JpegEncoder, PixelDensity, PixelDensityUnit};
 use image::codecs::{bmp::BmpEncoder, hdr::HdrEncoder};
@@ -47,7 +48,7 @@ pub fn write(picture: &Picture, format: Format, file: &mut std::fs::File) -> Fal
 
 /// The channels to store, and then the alpha, each `[N, 1, H, W]`.
 fn planes(picture: &Picture, format: Format) -> Fallible<Vec<Tensor>> {
-    let on_cpu = |tensor: &Tensor| tensor.f_detach()?.f_to_device(Device::Cpu)?.f_to_kind(Kind::Float);
+    let on_cpu = |tensor: &Tensor| on_host(tensor, Kind::Float);
     let alpha = picture.alpha.as_ref().filter(|_| format.holds_alpha()).map(on_cpu).transpose()?;
     let mut pixels = on_cpu(&picture.pixels)?;
     if let Some(mask) = picture.nodata_mask()?.filter(|_| format.holds_nan() && format != Format::Tiff) {
@@ -148,7 +149,5 @@ fn write_pnm(picture: &Picture, planes: &[Tensor], mut file: impl Write) -> Fall
 }
 
 fn floats(tensor: &Tensor) -> Fallible<Vec<f32>> {
-    let mut values = vec![0.0; tensor.numel()];
-    tensor.f_copy_data(&mut values, tensor.numel())?;
-    Ok(values)
+    Ok(tensor.f_flatten(0, -1)?.try_into()?)
 }

@@ -2,6 +2,7 @@
 
 use super::faults::Fallible;
 use super::nodata::matches;
+use crate::helpers::host::bytes_of;
 use tch::{Device, Kind, Tensor};
 
 /// The numbers that pixels are stored as.
@@ -61,9 +62,7 @@ pub fn interleave(planes: &[Tensor], layout: Layout, nodata: Option<(f64, f64)>)
         let values = if matches!(layout, Layout::Float(_)) { values } else { values.f_to_kind(whole)? };
         column.f_copy_(&values.f_flatten(0, -1)?)?;
     }
-    let mut bytes = vec![0; stored.numel() * kind.elt_size_in_bytes()];
-    stored.f_copy_data_u8(&mut bytes, stored.numel())?;
-    Ok(bytes)
+    Ok(bytes_of(&stored)?)
 }
 
 pub fn refuse_nan(plane: &Tensor) -> Fallible<()> {

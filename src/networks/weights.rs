@@ -2,11 +2,12 @@
 
 use super::tensors::{Tensors, from_bytes};
 use crate::helpers::atomic;
+use crate::helpers::host::bytes_of;
 use crate::{Error, Result};
 use safetensors::tensor::{Dtype, SafeTensors, TensorView};
 use std::collections::HashMap;
 use std::path::Path;
-use tch::{Device, Kind};
+use tch::Kind;
 
 const FORMAT: &str = "tch-guided-filter";
 const VERSION: u32 = 1;
@@ -71,19 +72,12 @@ impl Weights {
     pub fn write(&self, path: &Path) -> Result<()> {
         let mut parts = Vec::new();
         for (name, tensor) in &self.tensors {
-            let tensor = tensor.f_detach()?.f_to_device(Device::Cpu)?.f_contiguous()?;
-            let (dtype, kind) = KINDS
+            let (dtype, _) = KINDS
                 .into_iter()
                 .find(|(_, kind)| *kind == tensor.kind())
                 .ok_or(Error::NotFloat { name: "a weight", kind: tensor.kind() })?;
-            let mut bytes = vec![0; tensor.numel() * kind.elt_size_in_bytes()];
-            tensor.f_copy_data_u8(&mut bytes, tensor.numel())?;
-            parts.push((
-                name,
-                dtype,
-                tensor.size().iter().map(|&len| len as usize).collect::<Vec<_>>(),
-                bytes,
-            ));
+            let shape: Vec<_> = tensor.size().iter().map(|&len| len as usize).collect();
+            parts.push((name, dtype, shape, bytes_of(tensor)?));
         }
         let mut metadata = self.metadata.clone();
         metadata.extend([("format".into(), FORMAT.into()), ("format_version".into(), VERSION.to_string())]);

@@ -4,6 +4,7 @@ use super::inputs::triangulated;
 use super::metrics::WINDOW;
 use super::pairs::{Loaded, Pair, Pairs};
 use super::{Degradation, Scores};
+use crate::helpers::host::largest;
 use crate::helpers::resize::{bicubic, bilinear};
 use crate::helpers::shape::{crop, extent};
 use crate::imaging::{DepthOptions, Tuning, fill_holes, upsample_depth, upsample_depth_classic};
@@ -85,8 +86,6 @@ impl Pairs {
             let Loaded { input: photo, target: truth, full_scale } =
                 pair.load(true, 2 * MULTIPLE)?.to_device(device)?;
             // Deeper files rarely use their whole range, so their peak is their largest value.
-            let largest =
-                |truth: &Tensor| truth.f_nan_to_num(0.0, 0.0, 0.0)?.f_abs()?.f_max()?.f_double_value(&[]);
             let peak = |truth: &Tensor| if full_scale == 255.0 { Ok(255.0) } else { largest(truth) };
             let DepthInput::Simulated(degradation) = input else {
                 let score = |low: Picture| {

@@ -1,9 +1,10 @@
 //! Image quality measures.
 
+use crate::helpers::host::on_host;
 use crate::helpers::shape::{crop, extent};
 use crate::layers::check;
 use crate::{Error, Result};
-use tch::{Device, Kind, Tensor};
+use tch::{Kind, Tensor};
 
 /// SSIM's window, and its constants for the means and the variances, as shares of the peak.
 pub(super) const WINDOW: i64 = 11;
@@ -42,14 +43,7 @@ impl Scores {
                 format!("the shape of the target, {:?}, and sides of at least {WINDOW}", target.size()),
             ));
         }
-        let planes = |image: &Tensor| {
-            image
-                .f_detach()?
-                .f_to_device(Device::Cpu)?
-                .f_to_kind(Kind::Double)?
-                .f_reshape([-1, 1, height, width])
-        };
-        let (x, y) = (planes(output)?, planes(target)?);
+        let (x, y) = (on_host(output, Kind::Double)?, on_host(target, Kind::Double)?);
         let known = y.f_isfinite()?;
         let y = y.f_where_self(&known, &x)?;
         let mean = |map: &Tensor, known: &Tensor| {

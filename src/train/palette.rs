@@ -1,9 +1,10 @@
 //! Colour maps, for looking at depth and at errors.
 
+use crate::helpers::host::on_host;
 use crate::layers::check;
 use crate::{Error, Result};
 use std::ops::RangeInclusive;
-use tch::{Device, Kind, Tensor};
+use tch::{Kind, Tensor};
 
 const LEVELS: usize = 256;
 /// The grey of a value that is not finite.
@@ -45,7 +46,7 @@ impl Palette {
         let table: Vec<_> =
             (0..LEVELS).flat_map(|level| gradient.eval_rational(level, LEVELS).into_array()).collect();
         let table = Tensor::f_from_slice(&table)?.f_view([-1, 3])?.f_div_scalar(255.0)?;
-        let values = values.f_detach()?.f_to_device(Device::Cpu)?.f_to_kind(Kind::Double)?;
+        let values = on_host(values, Kind::Double)?;
         let shares =
             values.f_sub_scalar(least)?.f_div_scalar(span)?.f_nan_to_num(0.0, 1.0, 0.0)?.f_clamp(0, 1)?;
         let levels = shares.f_mul_scalar((LEVELS - 1) as f64)?.f_round()?.f_to_kind(Kind::Int64)?;

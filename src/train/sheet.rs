@@ -1,12 +1,13 @@
 //! A picture made of labelled panels.
 
+use crate::helpers::host::on_host;
 use crate::helpers::resize::{bicubic, nearest};
 use crate::helpers::shape::extent;
 use crate::io::{Picture, Samples};
 use crate::layers::check;
 use crate::{Error, Result};
 use noto_sans_mono_bitmap::{FontWeight, RasterHeight, get_raster, get_raster_width};
-use tch::{Device, Kind, Tensor};
+use tch::{Kind, Tensor};
 
 const FONT: (FontWeight, RasterHeight) = (FontWeight::Regular, RasterHeight::Size16);
 /// The white space around each panel and label.
@@ -70,8 +71,8 @@ impl Sheet {
         if image.size()[0] != 1 {
             return Err(Error::shape("a panel", image, "a batch of one image"));
         }
-        let image = image.f_detach()?.f_to_device(Device::Cpu)?.f_to_kind(Kind::Float)?;
-        let image = image.f_nan_to_num(0.0, 1.0, 0.0)?.f_expand([1, 3, -1, -1], false)?;
+        let image =
+            on_host(image, Kind::Float)?.f_nan_to_num(0.0, 1.0, 0.0)?.f_expand([1, 3, -1, -1], false)?;
         let image = if extent(&image)[0] < self.size[0] {
             nearest(&image, self.size)?
         } else {

@@ -7,6 +7,7 @@ use crate::backends::primitives::{
 };
 use crate::backends::tensor::TensorOps;
 use crate::bridge::Gradients;
+use crate::helpers::host::agree;
 use crate::helpers::storage::Storage;
 use crate::options::Window;
 use crate::{Alignment, Border, Mode, Result};
@@ -48,11 +49,7 @@ impl Probe {
                 Kind::Float => 1e-6,
                 _ => 1e-9,
             };
-            let [actual, expected] =
-                [actual, expected].map(|result| result.f_to_device(Device::Cpu)?.f_to_kind(Kind::Double));
-            let (actual, expected) = (actual?, expected?);
-            let largest = expected.f_nan_to_num(0.0, 0.0, 0.0)?.f_abs()?.f_max()?.f_double_value(&[])?;
-            if !actual.f_allclose(&expected, 0.0, tolerance * largest, true)? {
+            if !agree(actual, expected, tolerance)? {
                 return Ok(Some(format!(
                     "{:?} differs from the tensor backend on a small input",
                     self.primitive

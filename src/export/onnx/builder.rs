@@ -2,6 +2,7 @@
 
 use super::proto::{self, Attribute, Element, int};
 use crate::Result;
+use crate::helpers::host::bytes_of;
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use tch::{Kind, Tensor};
@@ -120,9 +121,7 @@ impl Builder {
             Element::Byte => Kind::Uint8,
             Element::Bool => Kind::Bool,
         };
-        let mut bytes = vec![0; tensor.numel() * kind.elt_size_in_bytes()];
-        tensor.f_to_kind(kind)?.f_contiguous()?.f_copy_data_u8(&mut bytes, tensor.numel())?;
-        Ok(self.store(element, &tensor.size(), bytes, name))
+        Ok(self.store(element, &tensor.size(), bytes_of(&tensor.f_to_kind(kind)?)?, name))
     }
 
     fn store(&self, element: Element, sizes: &[i64], bytes: Vec<u8>, name: Option<&str>) -> Wire {
