@@ -10,15 +10,13 @@ use zune_jpeg::zune_core::{bytestream::ZCursor, colorspace::ColorSpace, options:
 const LZW: u64 = 5;
 pub const JPEG: u64 = 7;
 
-fn number(tags: &Directory, tag: Tag) -> Option<u64> {
-    tags.number(tag.to_u16())
-}
-
 /// The tags of the blocks' positions and of their lengths.
-fn layout(tags: &Directory) -> [u16; 2] {
-    let is_tiled = tags.fields.contains_key(&Tag::TileOffsets.to_u16());
-    if is_tiled { [Tag::TileOffsets, Tag::TileByteCounts] } else { [Tag::StripOffsets, Tag::StripByteCounts] }
-        .map(|tag| tag.to_u16())
+fn layout(tags: &Directory) -> [Tag; 2] {
+    if tags.has(Tag::TileOffsets) {
+        [Tag::TileOffsets, Tag::TileByteCounts]
+    } else {
+        [Tag::StripOffsets, Tag::StripByteCounts]
+    }
 }
 
 fn ranges(tags: &Directory) -> Vec<Range<usize>> {
@@ -28,9 +26,9 @@ fn ranges(tags: &Directory) -> Vec<Range<usize>> {
 
 /// Refuses the valid files that the crate would call damaged, or would misread.
 pub fn check(tags: &Directory) -> Fallible<()> {
-    const DEPTH: u16 = 32997;
-    let (bits, compression) = (tags.numbers(Tag::BitsPerSample.to_u16()), number(tags, Tag::Compression));
-    let kinds = tags.numbers(Tag::SampleFormat.to_u16());
+    const DEPTH: Tag = Tag::Unknown(32997);
+    let (bits, compression) = (tags.numbers(Tag::BitsPerSample), tags.number(Tag::Compression));
+    let kinds = tags.numbers(Tag::SampleFormat);
     let (width, kind) =
         (bits.first().map_or(1, |&bits| bits as u64), kinds.first().map_or(1, |&kind| kind as u64));
     let faults = [
@@ -54,17 +52,17 @@ pub fn check(tags: &Directory) -> Fallible<()> {
 
 /// Edits `file` so that the crate can read its blocks.
 pub fn mend(file: &mut Vec<u8>, tags: &Directory) -> Fallible<()> {
-    let (blocks, compression) = (ranges(tags), number(tags, Tag::Compression));
+    let (blocks, compression) = (ranges(tags), tags.number(Tag::Compression));
     if blocks.iter().any(|block| block.start >= file.len()) {
         return Err(damaged(CUT_SHORT));
     }
-    if number(tags, Tag::FillOrder) == Some(2) && compression != Some(JPEG) {
+    if tags.number(Tag::FillOrder) == Some(2) && compression != Some(JPEG) {
         // Blocks may share their bytes, so each is read from a copy.
         let stored = file.clone();
         for at in blocks.iter().flat_map(|block| block.start..block.end.min(stored.len())) {
             file[at] = stored[at].reverse_bits();
         }
-        tags.fields.get(&Tag::FillOrder.to_u16()).inspect(|tag| tag.overwrite(file, 1));
+        tags.overwrite(Tag::FillOrder, file, 1);
     }
     if compression == Some(LZW) && blocks.iter().all(|block| block.end <= file.len()) {
         if blocks
@@ -77,7 +75,8 @@ pub fn mend(file: &mut Vec<u8>, tags: &Directory) -> Fallible<()> {
         const SLACK: usize = 32;
         file.extend([0; SLACK]);
         for (index, block) in blocks.iter().enumerate() {
-            tags.fields[&layout(tags)[1]].overwrite_at(file, index, (block.len() + SLACK) as u64);
+            tags.get(layout(tags)[1])
+                .inspect(|lengths| lengths.overwrite(file, index, (block.len() + SLACK) as u64));
         }
     }
     Ok(())
@@ -86,7 +85,7 @@ pub fn mend(file: &mut Vec<u8>, tags: &Directory) -> Fallible<()> {
 /// JPEG blocks of two interleaved bands, which the crate takes for three, as `[1, 2, H, W]`.
 pub fn two_band_jpeg(file: &[u8], tags: &Directory, [height, width]: [i64; 2]) -> Fallible<Tensor> {
     // Shared tables end, and each block starts, with a marker that a whole JPEG file has once.
-    let tables = tags.fields.get(&Tag::JPEGTables.to_u16()).map(|tables| &tables.bytes[..]);
+    let tables = tags.get(Tag::JPEGTables).map(|tables| &tables.bytes[..]);
     let start = tables.and_then(|tables| tables.strip_suffix(b"\xff\xd9")).unwrap_or(b"\xff\xd8");
     let bands = ColorSpace::MultiBand(2.try_into()?);
     let decode = |block: &Range<usize>| -> Fallible<Tensor> {
@@ -98,7 +97,7 @@ pub fn two_band_jpeg(file: &[u8], tags: &Directory, [height, width]: [i64; 2]) -
         let columns = decoder.dimensions().map_or(0, |sides| sides.0 as i64);
         Ok(Tensor::f_from_slice(&samples)?.f_view([-1, columns, 2])?)
     };
-    let across = (width as u64).div_ceil(number(tags, Tag::TileWidth).unwrap_or(width as u64).max(1));
+    let across = (width as u64).div_ceil(tags.number(Tag::TileWidth).unwrap_or(width as u64).max(1));
     let row = |blocks: &[Range<usize>]| -> Fallible<Tensor> {
         Tensor::f_cat(&blocks.iter().map(decode).collect::<Fallible<Vec<_>>>()?, 1)
             .map_err(|_| damaged("its tiles differ in size"))

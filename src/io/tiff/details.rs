@@ -3,10 +3,10 @@
 use super::directory::{Directory, Field};
 use super::geo;
 use crate::io::Samples;
+use tiff::tags::Tag;
 
-pub const DESCRIPTION: u16 = 270;
-pub const XMP: u16 = 700;
-const IPTC: u16 = 33723;
+pub const XMP: Tag = Tag::Unknown(700);
+pub const IPTC: Tag = Tag::Unknown(33723);
 
 /// The kind of number that a TIFF file stores.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -47,15 +47,17 @@ impl Details {
             (is_retyped && geo::drop_items(&mut tags, &geo::SCALING)).then_some("scale, offset and unit"),
         );
         // Some programs keep the array's shape and type in the description, and would believe it.
-        let text = tags.fields.get(&DESCRIPTION).map(Field::text).unwrap_or_default();
-        let is_stack = text.lines().any(|line| line.starts_with("images=") && line.trim_end() != "images=1");
+        let text = tags.get(Tag::ImageDescription).map(Field::text).unwrap_or_default();
         let stale = [
             (text.contains("<OME") || text.contains(":OME"), "OME description"),
-            (text.starts_with("ImageJ=") && (is_resized || is_retyped || is_stack), "ImageJ description"),
+            (
+                text.starts_with("ImageJ=") && (is_resized || is_retyped || is_stack(&text)),
+                "ImageJ description",
+            ),
         ];
         gone.extend(stale.iter().filter(|kind| kind.0).map(|kind| kind.1));
         if stale.iter().any(|kind| kind.0) || text.starts_with("{\"shape\"") {
-            tags.fields.remove(&DESCRIPTION);
+            tags.remove(Tag::ImageDescription);
         }
         (tags, gone)
     }
@@ -64,10 +66,15 @@ impl Details {
     pub fn outdated(&self, extent: [i64; 2], samples: Samples, as_tiff: bool) -> Vec<&'static str> {
         let (mut tags, mut gone) = self.updated(extent, samples);
         if !as_tiff {
-            let kinds = [(DESCRIPTION, "description"), (IPTC, "IPTC")];
-            gone.extend(kinds.iter().filter(|kind| tags.fields.contains_key(&kind.0)).map(|kind| kind.1));
+            let kinds = [(Tag::ImageDescription, "description"), (IPTC, "IPTC")];
+            gone.extend(kinds.iter().filter(|kind| tags.has(kind.0)).map(|kind| kind.1));
             gone.extend(geo::drop_items(&mut tags, &geo::SCALING).then_some("scale, offset and unit"));
         }
         gone
     }
+}
+
+/// Whether an ImageJ `description` counts several images.
+pub fn is_stack(description: &str) -> bool {
+    description.lines().find_map(|line| line.strip_prefix("images=")?.trim().parse::<u64>().ok()) > Some(1)
 }

@@ -8,7 +8,7 @@ use tiff::encoder::{DirectoryEncoder, TiffEncoder, TiffKind};
 use tiff::tags::{Tag, Type};
 
 /// The tags that point to the EXIF and the GPS directory.
-pub const CHILDREN: [u16; 2] = [34665, 34853];
+pub const CHILDREN: [Tag; 2] = [Tag::ExifDirectory, Tag::GpsDirectory];
 
 const BYTE: u16 = 1;
 const ASCII: u16 = 2;
@@ -96,13 +96,9 @@ impl Field {
         }
     }
 
-    /// Replaces the first value in `file`, which this field was read from.
-    pub fn overwrite(&self, file: &mut [u8], value: u64) {
-        self.overwrite_at(file, 0, value);
-    }
-
-    /// Replaces one of the values. One that its type cannot hold becomes the largest that it can.
-    pub fn overwrite_at(&self, file: &mut [u8], index: usize, value: u64) {
+    /// Replaces one value in the `file` that this was read from. One that its type cannot hold becomes the
+    /// largest that it can.
+    pub fn overwrite(&self, file: &mut [u8], index: usize, value: u64) {
         let (width, big_endian) = (widths(self.kind).map_or(1, |widths| widths.1), file.starts_with(b"MM"));
         let value = value.min(u64::MAX >> (64 - 8 * width));
         let place =
@@ -118,7 +114,7 @@ impl Field {
 
 #[derive(Debug, Clone, Default)]
 pub struct Directory {
-    pub fields: BTreeMap<u16, Field>,
+    fields: BTreeMap<u16, Field>,
     /// By the tags in [`CHILDREN`].
     pub children: BTreeMap<u16, Directory>,
     /// The position of the next directory, or 0.
@@ -126,20 +122,50 @@ pub struct Directory {
 }
 
 impl Directory {
-    pub fn numbers(&self, tag: u16) -> Vec<f64> {
-        self.fields.get(&tag).map_or_else(Vec::new, Field::numbers)
+    pub fn get(&self, tag: Tag) -> Option<&Field> {
+        self.fields.get(&tag.to_u16())
     }
 
-    pub fn number(&self, tag: u16) -> Option<u64> {
+    pub fn has(&self, tag: Tag) -> bool {
+        self.get(tag).is_some()
+    }
+
+    pub fn tags(&self) -> impl Iterator<Item = Tag> {
+        self.fields.keys().copied().map(Tag::from_u16_exhaustive)
+    }
+
+    pub fn numbers(&self, tag: Tag) -> Vec<f64> {
+        self.get(tag).map_or_else(Vec::new, Field::numbers)
+    }
+
+    pub fn number(&self, tag: Tag) -> Option<u64> {
         self.numbers(tag).first().map(|&value| value as u64)
     }
 
+    pub fn set(&mut self, tag: Tag, field: Field) {
+        self.fields.insert(tag.to_u16(), field);
+    }
+
+    /// Sets every tag of `other`, but not its children.
+    pub fn include(&mut self, other: Self) {
+        self.fields.extend(other.fields);
+    }
+
+    pub fn remove(&mut self, tag: Tag) {
+        self.fields.remove(&tag.to_u16());
+    }
+
+    /// Replaces the first value of `tag`, if it is there, in the `file` that this was read from.
+    pub fn overwrite(&self, tag: Tag, file: &mut [u8], value: u64) {
+        self.get(tag).inspect(|field| field.overwrite(file, 0, value));
+    }
+
     /// A copy of these tags and children alone.
-    pub fn only(&self, tags: &[u16]) -> Self {
-        fn pick<T: Clone>(map: &BTreeMap<u16, T>, tags: &[u16]) -> BTreeMap<u16, T> {
-            tags.iter().filter_map(|tag| Some((*tag, map.get(tag)?.clone()))).collect()
-        }
-        Self { fields: pick(&self.fields, tags), children: pick(&self.children, tags), next: None }
+    pub fn only(&self, tags: &[Tag]) -> Self {
+        let (mut copy, is_kept) = (self.clone(), |key: &u16| tags.contains(&Tag::from_u16_exhaustive(*key)));
+        copy.fields.retain(|key, _| is_kept(key));
+        copy.children.retain(|key, _| is_kept(key));
+        Self { next: None, ..copy }
     }
 
     /// Writes this as the first directory of a file. `add` may write more into it.
@@ -203,8 +229,10 @@ impl<R: Read + Seek> DirectoryReader<R> {
         let mut first = reader.directory(start)?;
         for tag in CHILDREN {
             // The pixels are worth more than a broken note on them.
-            first.children.extend(first.number(tag).and_then(|at| Some((tag, reader.directory(at).ok()?))));
-            first.fields.remove(&tag);
+            first
+                .children
+                .extend(first.number(tag).and_then(|at| Some((tag.to_u16(), reader.directory(at).ok()?))));
+            first.remove(tag);
         }
         Ok((reader, first))
     }

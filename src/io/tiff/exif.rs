@@ -4,23 +4,33 @@ use super::directory::{CHILDREN, Directory, DirectoryReader};
 use crate::io::faults::Fallible;
 use std::io::Cursor;
 use tiff::encoder::TiffEncoder;
+use tiff::tags::Tag;
 
-pub const ORIENTATION: u16 = 274;
 /// The height and width, in the first directory and in the EXIF one.
-const SIDES: [[u16; 2]; 2] = [[257, 256], [40963, 40962]];
-/// The camera's make and model, the software, the date, the artist and the copyright.
-const OF_THE_PHOTOGRAPH: [u16; 8] = [271, 272, 305, 306, 315, 33432, CHILDREN[0], CHILDREN[1]];
+const SIDES: [[Tag; 2]; 2] =
+    [[Tag::ImageLength, Tag::ImageWidth], [Tag::Unknown(40963), Tag::Unknown(40962)]];
+const OF_THE_PHOTOGRAPH: [Tag; 8] = [
+    Tag::Make,
+    Tag::Model,
+    Tag::Software,
+    Tag::DateTime,
+    Tag::Artist,
+    Tag::Copyright,
+    CHILDREN[0],
+    CHILDREN[1],
+];
 /// The positions and the lengths of a thumbnail's bytes, as JPEG and as strips.
-const THUMBNAIL: [[u16; 2]; 2] = [[513, 514], [273, 279]];
+const THUMBNAIL: [[Tag; 2]; 2] =
+    [[Tag::Unknown(513), Tag::Unknown(514)], [Tag::StripOffsets, Tag::StripByteCounts]];
 /// Points to a directory that is not carried along.
-const INTEROPERABILITY: u16 = 40965;
+const INTEROPERABILITY: Tag = Tag::Unknown(40965);
 
 fn without_prefix(block: &[u8]) -> &[u8] {
     block.strip_prefix(b"Exif\0\0").unwrap_or(block)
 }
 
 pub fn orientation(block: &[u8]) -> Option<u64> {
-    DirectoryReader::open(Cursor::new(without_prefix(block))).ok()?.1.number(ORIENTATION)
+    DirectoryReader::open(Cursor::new(without_prefix(block))).ok()?.1.number(Tag::Orientation)
 }
 
 /// `block` for an upright picture of `extent`. It is edited in place, since makers' notes hold
@@ -36,11 +46,12 @@ pub fn updated(block: &[u8], extent: [i64; 2]) -> Vec<u8> {
             edited.iter_mut().skip(start as usize).take(len as usize).for_each(|byte| *byte = 0);
         }
     }
-    first.fields.get(&ORIENTATION).inspect(|field| field.overwrite(&mut edited, 1));
-    first.next.iter().for_each(|link| link.overwrite(&mut edited, 0));
-    for (directory, tags) in [&first].into_iter().chain(first.children.get(&CHILDREN[0])).zip(SIDES) {
+    first.overwrite(Tag::Orientation, &mut edited, 1);
+    first.next.iter().for_each(|link| link.overwrite(&mut edited, 0, 0));
+    for (directory, tags) in [&first].into_iter().chain(first.children.get(&CHILDREN[0].to_u16())).zip(SIDES)
+    {
         for (tag, len) in tags.iter().zip(extent) {
-            directory.fields.get(tag).inspect(|field| field.overwrite(&mut edited, len as u64));
+            directory.overwrite(*tag, &mut edited, len as u64);
         }
     }
     edited
@@ -67,9 +78,8 @@ pub fn to_tags(block: &[u8]) -> Directory {
 
 /// The block that holds a TIFF file's EXIF tags, if it has a camera's or an author's.
 pub fn from_tags(directory: &Directory) -> Fallible<Option<Vec<u8>>> {
-    const SOFTWARE_AND_DATE: [u16; 2] = [305, 306];
     let tags = portable(directory);
-    if tags.children.is_empty() && tags.fields.keys().all(|tag| SOFTWARE_AND_DATE.contains(tag)) {
+    if tags.children.is_empty() && tags.tags().all(|tag| matches!(tag, Tag::Software | Tag::DateTime)) {
         return Ok(None);
     }
     let mut block = Cursor::new(Vec::new());
@@ -79,6 +89,6 @@ pub fn from_tags(directory: &Directory) -> Fallible<Option<Vec<u8>>> {
 
 fn portable(directory: &Directory) -> Directory {
     let mut tags = directory.only(&OF_THE_PHOTOGRAPH);
-    tags.children.values_mut().for_each(|child| drop(child.fields.remove(&INTEROPERABILITY)));
+    tags.children.values_mut().for_each(|child| child.remove(INTEROPERABILITY));
     tags
 }

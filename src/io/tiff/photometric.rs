@@ -6,13 +6,10 @@ use crate::io::Samples;
 use crate::io::faults::{Fallible, damaged, unsupported};
 use crate::io::palette::Palette;
 use tch::{Kind, Tensor};
+use tiff::tags::Tag;
 
-pub const TAG: u16 = 262;
-const COLOUR_MAP: u16 = 320;
-const LUMA_WEIGHTS: u16 = 529;
-const SUBSAMPLING: u16 = 530;
-const BLACK_AND_WHITE: u16 = 532;
-const COMPRESSION: u16 = 259;
+const LUMA_WEIGHTS: Tag = Tag::Unknown(529);
+const BLACK_AND_WHITE: Tag = Tag::Unknown(532);
 
 /// What the first samples of a pixel mean.
 #[derive(Clone, Copy, PartialEq)]
@@ -27,13 +24,16 @@ pub enum Photometric {
 
 impl Photometric {
     pub fn of(tags: &Directory) -> Fallible<Self> {
-        Ok(match tags.number(TAG) {
+        Ok(match tags.number(Tag::PhotometricInterpretation) {
             Some(0) => Self::WhiteIsZero,
             Some(1 | 4) => Self::Grey,
             Some(2) => Self::Rgb,
             Some(3) => Self::Palette,
             Some(5) => Self::Cmyk,
-            Some(6) if tags.number(COMPRESSION) == Some(JPEG) || tags.numbers(SUBSAMPLING) == [1.0; 2] => {
+            Some(6)
+                if tags.number(Tag::Compression) == Some(JPEG)
+                    || tags.numbers(Tag::ChromaSubsampling) == [1.0; 2] =>
+            {
                 Self::YCbCr
             }
             Some(6) => return Err(unsupported("subsampled YCbCr outside JPEG compression")),
@@ -71,7 +71,7 @@ impl Photometric {
 
 /// The colours of a palette file, with 16 bits.
 pub fn palette(tags: &Directory) -> Fallible<Palette> {
-    let map = tags.numbers(COLOUR_MAP);
+    let map = tags.numbers(Tag::ColorMap);
     if !map.len().is_multiple_of(3) {
         return Err(damaged("its palette is too short"));
     }

@@ -3,7 +3,7 @@
 //! The `tiff` crate refuses palettes and drops extra bands of a colour image, but it unpacks any
 //! number of grey bands. So it is told that every file is grey, and the meaning is applied here.
 
-use super::details::{DESCRIPTION, XMP};
+use super::details::{IPTC, XMP, is_stack};
 use super::directory::{Directory, DirectoryReader, Field};
 use super::photometric::{self, Photometric};
 use super::{Details, Number, blocks, exif, geo};
@@ -20,32 +20,29 @@ use tiff::TiffError;
 use tiff::decoder::{Decoder, DecodingResult, Limits};
 use tiff::tags::Tag;
 
-/// The document's name, its description, the software, the date, IPTC, and the bands' units.
-const DESCRIPTIVE: [u16; 6] = [269, DESCRIPTION, 305, 306, 33723, geo::BANDS];
+/// The first is the document's name.
+const DESCRIPTIVE: [Tag; 6] =
+    [Tag::Unknown(269), Tag::ImageDescription, Tag::Software, Tag::DateTime, IPTC, geo::BANDS];
 /// The bits of `NewSubfileType` that mark a preview and a mask.
 const PREVIEW: u64 = 1;
 const MASK: u64 = 4;
 
-fn number(tags: &Directory, tag: Tag) -> Option<u64> {
-    tags.number(tag.to_u16())
-}
-
 fn sides(tags: &Directory) -> [u64; 2] {
-    [Tag::ImageLength, Tag::ImageWidth].map(|tag| number(tags, tag).unwrap_or(0))
+    [Tag::ImageLength, Tag::ImageWidth].map(|tag| tags.number(tag).unwrap_or(0))
 }
 
 pub fn read(path: &Path, limit: Limit) -> Fallible<Picture> {
     let (mut reader, tags) = DirectoryReader::open(BufReader::new(File::open(path)?))?;
     let left_out = other_images(&mut reader, &tags)?;
     let (photometric, [height, width]) = (Photometric::of(&tags)?, sides(&tags));
-    let bands = number(&tags, Tag::SamplesPerPixel).unwrap_or(1);
+    let bands = tags.number(Tag::SamplesPerPixel).unwrap_or(1);
     limit.check_bands(width, height, bands)?;
     if (bands as i64) < photometric.count() {
         return Err(damaged("it has too few samples for its kind of colour"));
     }
 
     let (stored, kind, bits) = unpack(path, &tags, [height, width, bands].map(|len| len as i64))?;
-    let nodata = tags.fields.get(&geo::NODATA).and_then(|field| field.text().trim().parse::<f64>().ok());
+    let nodata = tags.get(Tag::GdalNodata).and_then(|field| field.text().trim().parse::<f64>().ok());
     let samples = match (kind, bits) {
         (Number::Float, _) => Samples::Float,
         (Number::Unsigned, ..=16) => Samples::Integer { full_scale: f64::from((1u32 << bits) - 1) },
@@ -55,12 +52,12 @@ pub fn read(path: &Path, limit: Limit) -> Fallible<Picture> {
             Samples::holding(known.f_to_kind(Kind::Double)?.f_abs()?.f_max()?.f_double_value(&[])?)
         }
     };
-    let xmp = tags.fields.get(&XMP).map(|field| field.bytes.clone());
+    let xmp = tags.get(XMP).map(|field| field.bytes.clone());
     // Map coordinates refer to the raster as it is stored.
     let orientation = if geo::is_placed(&tags) {
         Orientation::default()
     } else {
-        Orientation::of(tags.number(exif::ORIENTATION), xmp.as_deref())
+        Orientation::of(tags.number(Tag::Orientation), xmp.as_deref())
     };
     let stored = orientation.upright(stored)?;
     let mut picture = interpret(&stored, samples, photometric, &tags)?;
@@ -81,7 +78,7 @@ pub fn read(path: &Path, limit: Limit) -> Fallible<Picture> {
     if picture.samples.full_scale() < 255.0 && bits < 8 {
         picture.samples = Samples::U8;
     }
-    picture.profile = tags.fields.get(&Tag::IccProfile.to_u16()).map(|field| field.bytes.clone());
+    picture.profile = tags.get(Tag::IccProfile).map(|field| field.bytes.clone());
     picture.metadata.exif = exif::from_tags(&tags)?;
     picture.metadata.nodata =
         nodata.map(|value| value / samples.full_scale()).and_then(|value| match photometric {
@@ -107,8 +104,8 @@ pub fn read(path: &Path, limit: Limit) -> Fallible<Picture> {
 fn other_images(reader: &mut DirectoryReader<BufReader<File>>, first: &Directory) -> Fallible<Vec<String>> {
     /// Directories may be linked in a circle.
     const MOST: usize = 64;
-    let role = |tags: &Directory| number(tags, Tag::NewSubfileType).unwrap_or(0);
-    if role(first) & PREVIEW != 0 && first.fields.contains_key(&Tag::SubIfd.to_u16()) {
+    let role = |tags: &Directory| tags.number(Tag::NewSubfileType).unwrap_or(0);
+    if role(first) & PREVIEW != 0 && first.has(Tag::SubIfd) {
         return Err(unsupported("a camera's raw data behind a preview"));
     }
     let mut left_out = Vec::new();
@@ -122,9 +119,9 @@ fn other_images(reader: &mut DirectoryReader<BufReader<File>>, first: &Directory
         }
     }
     // These programs keep a large stack's later images behind the first, with no directories for them.
-    let description = first.fields.get(&DESCRIPTION).map(Field::text).unwrap_or_default();
-    let count = description.lines().find_map(|line| line.strip_prefix("images=")?.trim().parse::<u64>().ok());
-    if (description.starts_with("ImageJ=") && count > Some(1)) || description.contains("\"truncated\": true")
+    let description = first.get(Tag::ImageDescription).map(Field::text).unwrap_or_default();
+    if (description.starts_with("ImageJ=") && is_stack(&description))
+        || description.contains("\"truncated\": true")
     {
         left_out.push("its stack after the first image".to_owned());
     }
@@ -143,17 +140,17 @@ fn unpack(
         other => damaged(other),
     };
     blocks::check(tags)?;
-    let (mut bytes, by_planes) = (std::fs::read(path)?, number(tags, Tag::PlanarConfiguration) == Some(2));
-    if number(tags, Tag::Compression) == Some(blocks::JPEG) && bands == 2 && !by_planes {
+    let (mut bytes, by_planes) = (std::fs::read(path)?, tags.number(Tag::PlanarConfiguration) == Some(2));
+    if tags.number(Tag::Compression) == Some(blocks::JPEG) && bands == 2 && !by_planes {
         return Ok((blocks::two_band_jpeg(&bytes, tags, [height, width])?, Number::Unsigned, 8));
     }
     blocks::mend(&mut bytes, tags)?;
-    tags.fields.get(&photometric::TAG).inspect(|tag| tag.overwrite(&mut bytes, Photometric::Grey as u64));
+    tags.overwrite(Tag::PhotometricInterpretation, &mut bytes, Photometric::Grey as u64);
     // The crate overruns every plane but the first if the last row of tiles is only partly used. So
     // it is asked for those tiles whole.
-    let tile = number(tags, Tag::TileLength).filter(|&len| by_planes && (1..=1 << 16).contains(&len));
+    let tile = tags.number(Tag::TileLength).filter(|&len| by_planes && (1..=1 << 16).contains(&len));
     let (shown, height) = (height, (height as u64).next_multiple_of(tile.unwrap_or(1)) as i64);
-    tags.fields.get(&Tag::ImageLength.to_u16()).inspect(|tag| tag.overwrite(&mut bytes, height as u64));
+    tags.overwrite(Tag::ImageLength, &mut bytes, height as u64);
     let mut values = DecodingResult::U8(Vec::new());
     let decoder = Decoder::new(Cursor::new(bytes)).map_err(explain)?;
     decoder.with_limits(Limits::unlimited()).read_image_to_buffer(&mut values).map_err(explain)?;
@@ -178,7 +175,7 @@ fn unpack(
         DecodingResult::F64(values) => (wide(values)?, Number::Float),
     };
 
-    let bits = number(tags, Tag::BitsPerSample).unwrap_or(1) as i64;
+    let bits = tags.number(Tag::BitsPerSample).unwrap_or(1) as i64;
     if (1..8).contains(&bits) {
         // Each row starts a new byte, and the first sample has the highest bits.
         let (rows, len) = if by_planes { (bands * height, width) } else { (height, width * bands) };
@@ -204,7 +201,7 @@ fn interpret(
     const PREMULTIPLIED: f64 = 1.0;
     const STRAIGHT: f64 = 2.0;
     let (count, bands) = (photometric.count(), stored.size()[1]);
-    let mut roles = tags.numbers(Tag::ExtraSamples.to_u16());
+    let mut roles = tags.numbers(Tag::ExtraSamples);
     if roles.is_empty() && bands == count + 1 {
         roles.push(STRAIGHT);
     }

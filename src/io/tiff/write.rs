@@ -45,18 +45,17 @@ pub fn write(picture: &Picture, planes: &[Tensor], file: impl Write + Seek) -> F
         (Tag::IccProfile, Field::opaque(picture.profile_for(colours).unwrap_or_default())),
     ];
     let present = fields.into_iter().filter(|(_, field)| !field.bytes.is_empty());
-    tags.fields.extend(present.map(|(tag, field)| (tag.to_u16(), field)));
+    present.for_each(|(tag, field)| tags.set(tag, field));
     if let Some(palette) =
         picture.metadata.palette.as_ref().filter(|_| bands == 1 && number == Number::Unsigned && bits <= 16)
     {
-        tags.fields
-            .insert(Tag::PhotometricInterpretation.to_u16(), Field::shorts(&[Photometric::Palette as u16]));
-        tags.fields.insert(Tag::ColorMap.to_u16(), colour_map(palette, bits));
+        tags.set(Tag::PhotometricInterpretation, Field::shorts(&[Photometric::Palette as u16]));
+        tags.set(Tag::ColorMap, colour_map(palette, bits));
     }
-    tags.fields.extend(nodata.map(|value| {
+    if let Some(value) = nodata {
         let text = if value.abs() < 1e15 { value.to_string() } else { format!("{value:e}") };
-        (geo::NODATA, Field::from_text(&text.to_lowercase()))
-    }));
+        tags.set(Tag::GdalNodata, Field::from_text(&text.to_lowercase()));
+    }
 
     if bytes.len() > LARGEST_CLASSIC {
         write_strips(TiffEncoder::new_big(file)?, &tags, &bytes, rows * row)
@@ -90,9 +89,9 @@ fn carried(picture: &Picture) -> Directory {
     let metadata = &picture.metadata;
     let block = metadata.exif.as_ref().map(|block| exif::updated(block, picture.extent()));
     let mut tags = block.map(|block| exif::to_tags(&block)).unwrap_or_default();
-    tags.fields.extend(metadata.xmp.as_deref().map(|packet| (XMP, Field::from_bytes(&xmp::updated(packet)))));
+    metadata.xmp.iter().for_each(|packet| tags.set(XMP, Field::from_bytes(&xmp::updated(packet))));
     match (&metadata.tiff, metadata.dpi(picture.extent())) {
-        (Some(details), _) => tags.fields.extend(details.updated(picture.extent(), picture.samples).0.fields),
+        (Some(details), _) => tags.include(details.updated(picture.extent(), picture.samples).0),
         (None, Some(dpi)) => geo::set_dpi(&mut tags, dpi),
         (None, None) => {}
     }
