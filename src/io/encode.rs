@@ -68,14 +68,12 @@ fn write_image(
     format: Format,
     file: &mut (impl Write + Seek),
 ) -> Fallible<()> {
-    let needs_rgb = format.is_linear() || (format == Format::Bmp && planes.len() == 2);
+    let needs_rgb = format == Format::Hdr || (format == Format::Bmp && planes.len() == 2);
     if needs_rgb && planes.len() < 3 {
         planes.splice(0..0, [planes[0].shallow_clone(), planes[0].shallow_clone()]);
     }
-    if format == Format::Hdr {
+    let (layout, colours) = if format == Format::Hdr {
         planes.iter().try_for_each(refuse_nan)?;
-    }
-    let (layout, colours) = if format.is_linear() {
         (Layout::Float(Kind::Float), Colour::Rgb32F)
     } else if format == Format::Png && picture.samples.full_scale() > 255.0 {
         (

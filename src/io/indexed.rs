@@ -8,9 +8,14 @@ use image::{DynamicImage, ExtendedColorType, GrayImage};
 use std::io::{BufRead, Cursor, Read, Seek, Write};
 use tch::Tensor;
 
-fn indexed(indices: &[u8], [width, height]: [u32; 2], palette: Palette) -> Fallible<Option<Indexed>> {
+fn indexed(
+    indices: &[u8],
+    [width, height]: [u32; 2],
+    palette: Palette,
+    orientation: Orientation,
+) -> Fallible<Option<Indexed>> {
     let indices = Tensor::f_from_slice(indices)?.f_view([1, 1, height.into(), width.into()])?;
-    Ok(Some(Indexed { indices, palette, nodata: None }))
+    Ok(Some(Indexed { indices: orientation.upright(indices)?.f_contiguous()?, palette, nodata: None }))
 }
 
 pub fn read_png(file: impl BufRead + Seek, orientation: Orientation) -> Fallible<Option<Indexed>> {
@@ -26,8 +31,7 @@ pub fn read_png(file: impl BufRead + Seek, orientation: Orientation) -> Fallible
         let bit = x as usize * bits;
         [rows[y as usize * frame.line_size + bit / 8] << (bit % 8) >> (8 - bits)].into()
     });
-    let indices = Tensor::f_from_slice(&image)?.f_view([1, 1, frame.height.into(), frame.width.into()])?;
-    Ok(Some(Indexed { indices: orientation.upright(indices)?.f_contiguous()?, palette, nodata: None }))
+    indexed(&image, [frame.width, frame.height], palette, orientation)
 }
 
 /// `None` if the first frame does not fill the picture.
@@ -47,7 +51,7 @@ pub fn read_gif(file: impl Read) -> Fallible<Option<Indexed>> {
     );
     let mut indices = vec![0; decoder.buffer_size()];
     decoder.read_into_buffer(&mut indices).map_err(damaged)?;
-    indexed(&indices, size.map(u32::from), palette)
+    indexed(&indices, size.map(u32::from), palette, Orientation::default())
 }
 
 /// `None` for a grey file too, whose palette only repeats its indices.
@@ -69,7 +73,7 @@ pub fn read_bmp(mut file: impl BufRead + Seek) -> Fallible<Option<Indexed>> {
         .zip(0..=255)
         .for_each(|(entry, level)| entry.fill(level));
     let grey = BmpDecoder::new(Cursor::new(bytes)).and_then(DynamicImage::from_decoder).map_err(damaged)?;
-    indexed(&grey.to_luma8(), [grey.width(), grey.height()], palette)
+    indexed(&grey.to_luma8(), [grey.width(), grey.height()], palette, Orientation::default())
 }
 
 pub fn write_bmp(
