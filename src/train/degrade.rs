@@ -1,6 +1,7 @@
 //! What a depth camera makes of a scene.
 
 use super::Options;
+use super::camera::fields::drawn;
 use super::random::Random;
 use crate::helpers::resize::{bicubic, bilinear};
 use crate::helpers::shape::extent;
@@ -26,6 +27,5 @@ pub fn degrade(depth: &Tensor, options: &Options, random: &mut Random) -> Result
         return Ok(low);
     }
     let sigma = random.scale(NOISE.0, NOISE.1);
-    let noise: Vec<_> = (0..low.numel()).map(|_| random.normal() * sigma).collect();
-    Ok(low.f_add(&Tensor::f_from_slice(&noise)?.f_view_as(&low)?)?)
+    Ok(low.f_add(&drawn(size, || random.normal() * sigma)?)?)
 }

@@ -87,32 +87,21 @@ impl Pairs {
                 pair.load(true, 2 * MULTIPLE)?.to_device(device)?;
             // Deeper files rarely use their whole range, so their peak is their largest value.
             let peak = |truth: &Tensor| if full_scale == 255.0 { Ok(255.0) } else { largest(truth) };
+            let score = |low: &Tensor, photo: &Tensor, truth: &Tensor| {
+                score_methods(model, low, photo, truth, peak(truth)?, input)
+            };
             let DepthInput::Simulated(degradation) = input else {
-                let score = |low: Picture| {
-                    score_depth(
-                        model,
-                        &low.to_depth()?.f_to_device(device)?,
-                        &photo,
-                        &truth,
-                        peak(&truth)?,
-                        input,
-                    )
-                };
+                let score = |low: Picture| score(&low.to_depth()?.f_to_device(device)?, &photo, &truth);
                 return score(pair.reader.read(&measured[index])?)
                     .map_err(|cause| Error::file(&measured[index], cause));
             };
             let size = extent(&photo).map(|len| len / MULTIPLE * MULTIPLE);
             let (photo, truth) = (crop(&photo, [0; 2], size)?, crop(&truth, [0; 2], size)?);
-            let score = || {
-                let low = degradation.apply(
-                    &fill_holes(&truth, &photo)?,
-                    peak(&truth)?,
-                    scale as i64,
-                    index as u64,
-                )?;
-                score_depth(model, &low, &photo, &truth, peak(&truth)?, input)
-            };
-            score().map_err(|cause| Error::file(&pair.target, cause))
+            let low =
+                || degradation.apply(&fill_holes(&truth, &photo)?, peak(&truth)?, scale as i64, index as u64);
+            low()
+                .and_then(|low| score(&low, &photo, &truth))
+                .map_err(|cause| Error::file(&pair.target, cause))
         })
     }
 }
@@ -129,22 +118,20 @@ fn average(
         let scores = score(done, pair)?;
         means.resize(scores.len(), ("", Scores::default()));
         let count = pairs.len() as f64;
-        for (mean, (name, scores)) in means.iter_mut().zip(scores) {
-            *mean = (
-                name,
-                Scores {
-                    rmse: mean.1.rmse + scores.rmse / count,
-                    psnr: mean.1.psnr + scores.psnr / count,
-                    ssim: mean.1.ssim + scores.ssim / count,
-                    mae: mean.1.mae + scores.mae / count,
-                },
-            );
+        for ((mean_name, mean), (name, Scores { rmse, psnr, ssim, mae })) in means.iter_mut().zip(scores) {
+            *mean_name = name;
+            for (mean, score) in [&mut mean.rmse, &mut mean.psnr, &mut mean.ssim, &mut mean.mae]
+                .into_iter()
+                .zip([rmse, psnr, ssim, mae])
+            {
+                *mean += score / count;
+            }
         }
     }
     Ok(means)
 }
 
-fn score_depth(
+fn score_methods(
     model: &Model,
     low: &Tensor,
     photo: &Tensor,

@@ -59,10 +59,16 @@ impl Run {
         Ok(pending.0 / pending.1 as f64)
     }
 
+    /// This rank's validation data, on the model's device.
+    fn validation<'a>(&self, loader: &'a Loader) -> impl Iterator<Item = Result<Batch>> + use<'a> {
+        let device = self.model.store().device();
+        loader.validation().map(move |batch| batch?.to_device(device))
+    }
+
     /// The sum of the losses, and the number of samples, in this rank's first `batches` of validation data.
     fn validation_losses(&self, loader: &Loader, batches: usize) -> Result<[f64; 2]> {
-        loader.validation().take(batches).try_fold([0.0; 2], |[sum, count], batch| {
-            let batch = batch?.to_device(self.model.store().device())?;
+        self.validation(loader).take(batches).try_fold([0.0; 2], |[sum, count], batch| {
+            let batch = batch?;
             let loss = tch::no_grad(|| loss::loss(&self.model, &self.state.options, &batch, false))?;
             let size = batch.image.size()[0] as f64;
             Ok([sum + loss.f_double_value(&[])? * size, count + size])
@@ -78,17 +84,14 @@ impl Run {
         let validation = self.finite_mean(self.team.sum(self.validation_losses(loader, usize::MAX)?)?)?;
         if validation < self.state.best() && self.team.leads() {
             self.model.save(self.folder.join(BEST))?;
-            for batch in loader.validation().take(1) {
-                let batch = batch?.to_device(self.model.store().device())?;
-                report::write_preview(
-                    &self.folder,
-                    &batch,
-                    &tch::no_grad(|| loss::predict(&self.model, &batch, false))?,
-                )?;
+            for batch in self.validation(loader).take(1) {
+                let batch = batch?;
+                let output = tch::no_grad(|| loss::predict(&self.model, &batch, false))?;
+                report::write_preview(&self.folder, &batch, &output)?;
             }
         }
-        for batch in loader.validation().take(usize::from(self.state.step >= WARM_UP_STEPS)) {
-            self.dead_blocks = dead_blocks(&self.model, &batch?.to_device(self.model.store().device())?)?;
+        for batch in self.validation(loader).take(usize::from(self.state.step >= WARM_UP_STEPS)) {
+            self.dead_blocks = dead_blocks(&self.model, &batch?)?;
         }
         let State { options, step, pending, history, .. } = &mut self.state;
         let (sum, count) = std::mem::take(pending);
