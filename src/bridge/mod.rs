@@ -27,6 +27,6 @@ pub use meta::{is_meta, move_to_meta};
 pub use modes::{Manner, grad_enabled, is_cpu_inference, is_portable, is_tracing};
 pub use stream::current_cuda_stream;
 pub use tensor::{convert, is_same, is_strided, minus_product};
-pub use threads::parallel_for;
+pub use threads::{parallel_for, parallel_map};
 #[cfg(feature = "networks")]
 pub use trace::{as_traced, trace};

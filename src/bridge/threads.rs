@@ -3,8 +3,8 @@
 use super::errors::{Report, checked, contained};
 use crate::{Error, Result};
 use std::ffi::c_void;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, OnceLock};
 
 unsafe extern "C" {
     fn tgf_on_pool(
@@ -42,6 +42,17 @@ pub fn parallel_for(count: usize, workers: usize, task: &(dyn Fn(usize) + Sync))
     // SAFETY: the call returns only after every worker has finished with the queue.
     checked(|report, slot| unsafe { tgf_on_pool(workers, work, (&raw const queue).cast(), report, slot) })?;
     queue.error.into_inner().ok().flatten().map_or(Ok(()), Err)
+}
+
+/// [`parallel_for`], with the results in the order of their indices.
+pub fn parallel_map<T: Send + Sync>(
+    count: usize,
+    workers: usize,
+    task: impl Fn(usize) -> T + Sync,
+) -> Result<Vec<T>> {
+    let results: Vec<_> = (0..count).map(|_| OnceLock::new()).collect();
+    parallel_for(count, workers, &|index| _ = results[index].set(task(index)))?;
+    Ok(results.into_iter().filter_map(OnceLock::into_inner).collect())
 }
 
 #[cfg(test)]

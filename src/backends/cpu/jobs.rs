@@ -17,7 +17,6 @@ use crate::backends::primitives::{Boxing, FitTask, Plan, Product};
 use crate::bridge::{self, Gradients};
 use crate::helpers::shape::sum_to;
 use crate::helpers::storage::Storage;
-use std::sync::OnceLock;
 use tch::Tensor;
 
 /// Channels that share a guide share its sums, up to this many at a time. More would push their
@@ -43,13 +42,11 @@ fn each_tile<V: Lanes, T: Send + Sync>(
     units: usize,
     work: impl Fn(usize, &Tile) -> T + Sync,
 ) -> Result<Vec<(usize, T)>> {
-    let results: Vec<_> = (0..units * tiles.len()).map(|_| OnceLock::new()).collect();
     let pixels = units * pass.axes.iter().map(|axis| axis.len).product::<usize>();
-    bridge::parallel_for(results.len(), workers(pixels), &|index| {
+    bridge::parallel_map(units * tiles.len(), workers(pixels), |index| {
         let unit = index / tiles.len();
-        results[index].get_or_init(|| (unit, work(unit, &tiles[index % tiles.len()])));
-    })?;
-    Ok(results.into_iter().filter_map(OnceLock::into_inner).collect())
+        (unit, work(unit, &tiles[index % tiles.len()]))
+    })
 }
 
 /// Runs `attempt` on `tile` as if all pixels were finite. If it gives up on a part, runs it there again

@@ -5,7 +5,7 @@ use super::planes::{Image, Plane, volume};
 use crate::backends::primitives::{FitTask, Operands, Product};
 use crate::options::Window;
 use crate::{Result, bridge};
-use std::sync::{Mutex, OnceLock};
+use std::sync::Mutex;
 use tch::Tensor;
 
 /// The rows in one thread's share of a search.
@@ -40,8 +40,7 @@ impl Spoiled {
         let [guide_channels, channels] = [guide, input].map(|image| image.size()[1] as usize);
         let (window, filtered) =
             (task.plan.window.times(task.product.stages()), task.product == Product::Filtered);
-        let planes: Vec<_> = inputs.iter().map(|_| OnceLock::new()).collect();
-        bridge::parallel_for(inputs.len(), workers(input.numel()), &|index| {
+        let planes = bridge::parallel_map(inputs.len(), workers(input.numel()), |index| {
             let (n, mut bits) = (index / channels, inputs[index].clone());
             let guides = &guides
                 [n * guide_channels + if features == 1 { index % guide_channels } else { 0 }..][..features];
@@ -53,9 +52,9 @@ impl Spoiled {
             bits.dilate(window);
             // Whatever its weight, a pixel's own output needs its guide.
             guides.iter().filter(|_| filtered).for_each(|guide| bits.include(guide));
-            planes[index].get_or_init(|| bits);
+            bits
         })?;
-        Ok(Self { planes: planes.into_iter().filter_map(OnceLock::into_inner).collect(), channels })
+        Ok(Self { planes, channels })
     }
 
     /// Sets the spoiled pixels of the first `maps` channels of a new tensor, which repeat the input's.

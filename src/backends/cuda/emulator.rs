@@ -13,7 +13,7 @@ use std::cell::Cell;
 use std::ffi::{CStr, c_char};
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::{Mutex, OnceLock};
+use std::sync::OnceLock;
 
 /// A small grid, so that blocks take several tiles, as they do past a real grid's limit.
 const MOST_BLOCKS: i64 = 6;
@@ -87,12 +87,12 @@ impl Kernel for Emulated {
         } else {
             (self.plain, arguments.tiling.tiles.min(MOST_BLOCKS))
         };
-        let (workers, outcomes) = (grid.min(tch::get_num_threads().into()) as usize, Mutex::new(Vec::new()));
+        let workers = grid.min(tch::get_num_threads().into()) as usize;
         let run = |worker: usize| {
             let (mut cost, mut turns) = (Cost::default(), Turns::new());
             // SAFETY: the caller answers for the views, and blocks write to disjoint parts of them.
             // A fault is a static C string.
-            let outcome = unsafe {
+            unsafe {
                 let fault = entry(arguments, grid as u32, worker as u32, workers as u32, &mut cost);
                 take_turns.inspect(|take| take(&mut turns, note_turns));
                 if fault.is_null() {
@@ -100,15 +100,10 @@ impl Kernel for Emulated {
                 } else {
                     Err(broken(CStr::from_ptr(fault).to_string_lossy()))
                 }
-            };
-            outcomes
-                .lock()
-                .into_iter()
-                .zip([outcome])
-                .for_each(|(mut outcomes, outcome)| outcomes.push(outcome));
+            }
         };
-        bridge::parallel_for(workers, workers, &run).map_err(broken)?;
-        let parts: Result<Vec<_>, _> = outcomes.into_inner().map_err(broken)?.into_iter().collect();
+        let parts: Result<Vec<_>, _> =
+            bridge::parallel_map(workers, workers, run).map_err(broken)?.into_iter().collect();
         cost::add_launch(self.variant, parts?);
         Ok(())
     }
