@@ -54,11 +54,6 @@ impl<V: Lanes> Program<V> for BoxFilter<'_, V> {
 
     #[inline(always)]
     fn apply(&mut self, place: &Place, means: &mut [Block<V>], _: &mut [Block<V>]) {
-        self.output.put(
-            place,
-            self.tile,
-            #[inline(always)]
-            |k| means[0][k],
-        )
+        self.output.put_block(place, self.tile, &means[0])
     }
 }

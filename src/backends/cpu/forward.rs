@@ -193,12 +193,7 @@ impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
         let (ForwardJob { observed, channels, filtered, outputs }, tile) = (self.job, self.tile);
         if self.pass.stages == 1 {
             for (block, output) in sums.iter().zip(outputs) {
-                output.put(
-                    place,
-                    tile,
-                    #[inline(always)]
-                    |k| block[k],
-                );
+                output.put_block(place, tile, block);
             }
             return;
         }

@@ -6,7 +6,7 @@
 
 use super::direct;
 use super::features::{MOST_FIXED, with_features};
-use super::grid::workers;
+use super::grid::{self, workers};
 use super::lanes::{Kernel, LINE, Lanes};
 use super::planes::{Image, Plane, canvas};
 use super::ramps::{Between, Ramp, Ramps, Shares, Sums, products, rows_in_registers};
@@ -76,7 +76,7 @@ impl Kernel for Gathered<'_> {
                     screened: *screened,
                 };
                 // SAFETY: the gradients are new, and the groups that share a plane take each band in turn.
-                unsafe { group.run(n, channels, height * band / bands..height * (band + 1) / bands) };
+                unsafe { group.run(n, channels, grid::part(height, bands, band)) };
             }
         })?;
         Ok(vec![to_source, to_guide])

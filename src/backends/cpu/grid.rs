@@ -259,3 +259,8 @@ pub fn cut([t, y, x]: [Axis; 3], [height, width]: [usize; 2], radii: usize) -> V
 pub fn workers(pixels: usize) -> usize {
     pixels.div_ceil(4096)
 }
+
+/// Part number `index` of `0..len`, cut into `count` parts of about one length.
+pub fn part(len: usize, count: usize, index: usize) -> Range<usize> {
+    len * index / count..len * (index + 1) / count
+}

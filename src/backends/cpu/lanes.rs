@@ -109,11 +109,7 @@ pub trait Lanes: Number + Send + Sync {
     /// Every `STRIDE`th of `STRIDE · LINE` values.
     #[inline(always)]
     fn every<const STRIDE: usize>(values: &[f32]) -> [f32; LINE] {
-        let (values, mut line) = (&values[..STRIDE * LINE], [0.0; LINE]);
-        for k in 0..LINE {
-            line[k] = values[k * STRIDE];
-        }
-        line
+        strided::<_, STRIDE>(&values[..STRIDE * LINE])
     }
 
     /// The values at `places`, and zero where a place is negative.
@@ -137,6 +133,16 @@ pub trait Lanes: Number + Send + Sync {
     fn lanes_mut(&mut self) -> &mut [Self::Real] {
         bytemuck::cast_slice_mut(std::slice::from_mut(self))
     }
+}
+
+/// [`Lanes::every`], for any kind of sample.
+#[inline(always)]
+pub fn strided<T: Pod, const STRIDE: usize>(samples: &[T]) -> [T; LINE] {
+    let mut line = [T::zeroed(); LINE];
+    for k in 0..LINE {
+        line[k] = samples[k * STRIDE];
+    }
+    line
 }
 
 /// [`Lanes::arrange`], for any kind of sample.

@@ -1,5 +1,6 @@
 //! The operands of a fit as planes, and the groups of channels that go through together.
 
+use super::grid;
 use super::observed::{Observed, Regulariser};
 use super::planes::{Image, volume};
 use crate::Result;
@@ -55,7 +56,7 @@ impl<'a> Planes<'a> {
         let channels = self.input.size[1];
         let shares = self.shares_guide() && !self.eps.is_ok_and(|eps| eps.size[1] > self.features);
         let count = if shares { channels.div_ceil(most) } else { channels };
-        (0..count).rev().map(|group| channels * group / count..channels * (group + 1) / count).collect()
+        (0..count).rev().map(|group| grid::part(channels, count, group)).collect()
     }
 
     pub fn observed(&self, n: usize, channels: &Range<usize>, with_inputs: bool) -> Observed<'a> {

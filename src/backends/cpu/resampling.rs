@@ -1,5 +1,6 @@
 //! What the two passes of an interpolation share: its geometry, and the channels that go through together.
 
+use super::grid;
 use super::lanes::{LINE, Lanes};
 use super::planes::{Image, Plane, volume};
 use super::taps::{Spread, Taps};
@@ -86,7 +87,7 @@ impl<'a, V: Lanes> Geometry<'a, V> {
     /// The channels that go through together.
     pub fn groups(&self) -> Vec<Range<usize>> {
         let count = if self.shares_guide() { self.channels.div_ceil(GROUP) } else { self.channels };
-        (0..count).map(|group| self.channels * group / count..self.channels * (group + 1) / count).collect()
+        (0..count).map(|group| grid::part(self.channels, count, group)).collect()
     }
 
     /// The features of channel `c`, in the guide or in an `image` of its shape.

@@ -1,6 +1,6 @@
 //! The four kinds of floating-point sample, to and from vectors.
 
-use super::lanes::{LINE, Lanes, arranged};
+use super::lanes::{LINE, Lanes, arranged, strided};
 use bytemuck::{Pod, Zeroable};
 use half::{bf16, f16};
 use tch::Kind;
@@ -35,11 +35,7 @@ pub trait Sample: Pod {
     /// Every `STRIDE`th of `STRIDE · LINE` samples.
     #[inline(always)]
     fn every<V: Lanes, const STRIDE: usize>(samples: &[Self]) -> [Self; LINE] {
-        let mut line = [Self::zeroed(); LINE];
-        for k in 0..LINE {
-            line[k] = samples[k * STRIDE];
-        }
-        line
+        strided::<_, STRIDE>(samples)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Bilinear shrinking, which reads only the pixels that it needs.
 
-use super::grid::workers;
+use super::grid::{self, workers};
 use super::lanes::{Kernel, LINE, Lanes};
 use super::planes::{Image, Plane, typed};
 use super::resampling::{Geometry, Resampling};
@@ -28,8 +28,7 @@ impl Kernel for Shrunk<'_> {
         let pixels = batch * channels * height * geometry.columns.source;
         bridge::parallel_for(batch * channels * bands, workers(pixels / 4), &|index| {
             let (n, c, band) = (index / bands / channels, index / bands % channels, index % bands);
-            let (source, rows) =
-                (geometry.source.plane(n, c), height * band / bands..height * (band + 1) / bands);
+            let (source, rows) = (geometry.source.plane(n, c), grid::part(height, bands, band));
             // SAFETY: the result is new, and each plane's bands are taken once.
             typed!(source.kind, |T| unsafe { resize::<V, T>(geometry, source, output.plane(n, c), rows) });
         })?;

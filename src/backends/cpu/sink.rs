@@ -1,7 +1,7 @@
 //! Where a program's results go.
 
 use super::grid::{Place, Tile};
-use super::lanes::Lanes;
+use super::lanes::{Block, Lanes};
 use super::planes::Plane;
 
 /// A plane that one task at a time writes each tile of.
@@ -42,5 +42,16 @@ impl<'a> Sink<'a> {
     pub fn put<V: Lanes>(&self, place: &Place, tile: &Tile, block: impl Fn(usize) -> V) {
         // SAFETY: the promise that `new` was given.
         unsafe { self.plane.write(place, tile, self.add, block) }
+    }
+
+    /// [`Self::put`] of a block that is in memory.
+    #[inline(always)]
+    pub fn put_block<V: Lanes>(&self, place: &Place, tile: &Tile, block: &Block<V>) {
+        self.put(
+            place,
+            tile,
+            #[inline(always)]
+            |k| block[k],
+        )
     }
 }

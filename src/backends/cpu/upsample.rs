@@ -4,7 +4,7 @@
 
 use super::direct;
 use super::features::{MOST_FIXED, with_features};
-use super::grid::workers;
+use super::grid::{self, workers};
 use super::lanes::{Kernel, LINE, Lanes};
 use super::planes::{Image, Plane};
 use super::ramps::{Between, products, rows_in_registers};
@@ -39,8 +39,7 @@ impl Kernel for Upsampled<'_> {
                 let outputs = channels.clone().map(|c| output.plane(n, c)).collect();
                 let group = Group { geometry, guide: geometry.guide(n, channels.start), outputs };
                 // SAFETY: the result is new, and each plane's bands are taken once.
-                let finite =
-                    unsafe { group.run(n, channels, height * band / bands..height * (band + 1) / bands) };
+                let finite = unsafe { group.run(n, channels, grid::part(height, bands, band)) };
                 spoiled.fetch_or(!finite, Ordering::Relaxed);
             }
         })?;

@@ -71,12 +71,7 @@ impl<V: Lanes, const G: usize> Backward<'_, V, G> {
             }
         }
         for (sink, block) in job.to_guide.iter().zip(&*to_guide) {
-            sink.put(
-                place,
-                tile,
-                #[inline(always)]
-                |k| block[k],
-            );
+            sink.put_block(place, tile, block);
         }
         if let Some(sink) = job.to_weights.filter(|_| parts.weights) {
             sink.adding().put(

@@ -68,12 +68,7 @@ impl<V: Lanes, const G: usize> Backward<'_, V, G> {
             self.pass.by_columns(Factor::Adjoint, place, factor);
             multiply(direct, factor);
             transpose(direct);
-            sink.put(
-                place,
-                self.tile,
-                #[inline(always)]
-                |k| direct[k],
-            );
+            sink.put_block(place, self.tile, direct);
         }
     }
 
@@ -109,12 +104,7 @@ impl<V: Lanes, const G: usize> Backward<'_, V, G> {
             }
             if let Some(sink) = self.job.to_eps.get(j) {
                 transpose(block);
-                sink.put(
-                    place,
-                    self.tile,
-                    #[inline(always)]
-                    |k| block[k],
-                );
+                sink.put_block(place, self.tile, block);
             } else if self.tile[0].contains(&(place.time as usize)) {
                 let mut sum = V::zeroed();
                 for k in columns.clone() {
