@@ -2,6 +2,7 @@
 
 use crate::backends::cuda;
 use crate::helpers::host::on_host;
+use crate::helpers::pattern::noise;
 use crate::helpers::resize::bilinear;
 use crate::{
     Alignment, Backend, Border, Extras, FastGuidedFilter, GuidedFilter, Mode, Precision, Result, Route,
@@ -155,15 +156,7 @@ impl Case {
 
     /// The guide and the input, then the weights or the full-size guide.
     fn arguments(&self, device: Device, size @ [height, width]: [i64; 2]) -> Result<Vec<Tensor>> {
-        let pattern = |channels: i64, seed: f64| -> Result<Tensor> {
-            let index = Tensor::f_arange(channels * height * width, (Kind::Double, Device::Cpu))?;
-            Ok(index
-                .f_square()?
-                .f_mul_scalar(seed)?
-                .f_sin()?
-                .f_abs()?
-                .f_view([1, channels, height, width])?)
-        };
+        let pattern = |channels, seed| Result::<_>::Ok(noise([1, channels, height, width], seed)?.f_abs()?);
         let (guide, input) = (pattern(self.guides, 0.7)?, pattern(1, 1.1)?);
         let shrink = |image: &Tensor| bilinear(image, size.map(|len| len / 8), Alignment::HalfPixel);
         let x = match (self.upsampling, self.weighted) {

@@ -7,6 +7,7 @@ pub mod extremes;
 pub mod finite;
 pub mod host;
 pub mod norm;
+pub mod pattern;
 pub mod resize;
 pub mod shape;
 pub mod storage;

@@ -1,7 +1,7 @@
 //! Runs the kernels' own source on the host, compiled by its C++ compiler when first needed.
 
 use super::arguments::Arguments;
-use super::cache::hash;
+use super::cache::{self, hash};
 use super::cost::{self, Cost, Turns};
 use super::driver::Driver;
 use super::machine::{Fault, Kernel, Machine};
@@ -122,7 +122,13 @@ fn build(variant: Variant, prelude: &str) -> Result<Built, Fault> {
                 .concat();
         let compiler =
             std::env::var("CXX").ok().filter(|name| !name.trim().is_empty()).unwrap_or("c++".into());
-        let folder = cache()?;
+        // A binary may have left its build folder.
+        let build = Some(PathBuf::from(env!("OUT_DIR"))).filter(|folder| folder.is_dir());
+        let folder = build
+            .or_else(cache::folder)
+            .ok_or("there is no folder for the emulated kernels")?
+            .join("emulated-kernels");
+        std::fs::create_dir_all(&folder)?;
         let file = folder.join(format!("{:016x}.so", hash((&source, &compiler))));
         if !file.exists() {
             let work = tempfile::tempdir_in(&folder)?;
@@ -157,12 +163,4 @@ fn build(variant: Variant, prelude: &str) -> Result<Built, Fault> {
         }
     };
     attempt().map_err(broken)
-}
-
-/// Beside the crate's other build products, or for a binary that has left them, in the user's cache.
-fn cache() -> std::io::Result<PathBuf> {
-    let home = std::env::home_dir().unwrap_or_default().join(".cache/tch-guided-filter");
-    let build = PathBuf::from(env!("OUT_DIR"));
-    let folder = if build.is_dir() { build } else { home }.join("emulated-kernels");
-    std::fs::create_dir_all(&folder).map(|()| folder)
 }

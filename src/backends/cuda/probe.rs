@@ -1,13 +1,13 @@
 //! The small problem on which kernels must match the tensor backend before they are used.
 
 use super::launcher::{Build, Launcher};
-use super::variant::Pass;
 use crate::backends::primitives::{
     AllFinite, BoxTask, Boxing, Eps, FitTask, Operands, Plan, Primitives, Product, UpsampleTask,
 };
 use crate::backends::tensor::TensorOps;
 use crate::bridge::Gradients;
 use crate::helpers::host::agree;
+use crate::helpers::pattern::noise;
 use crate::helpers::storage::Storage;
 use crate::options::Window;
 use crate::{Alignment, Border, Mode, Result};
@@ -62,19 +62,16 @@ impl Probe {
     fn run(&self, backend: &dyn Primitives, device: Device) -> Result<Gradients> {
         let (Build { features, double, weighted, .. }, [guide_kind, kind]) = (self.build, self.kinds);
         let (features, working) = (i64::from(features), if double { Kind::Double } else { Kind::Float });
-        let packing = if let Pass::Packed(packing) = self.build.passes[0] { Some(packing) } else { None };
+        let packing = self.build.passes[0].packing();
         let radius = packing.map_or(3, |packing| packing.radius.into());
         let plan = Plan {
             window: Window { radii: [0, 2, radius], border: self.border },
             mode: Mode::Joint,
             working,
         };
-        // A fixed pattern in [0.1, 0.9], which leaves libtorch's generator alone.
         let pattern = |channels: i64, [height, width]: [i64; 2], kind, seed: f64| -> Result<Tensor> {
-            let index = Tensor::f_arange(2 * channels * height * width, (Kind::Double, Device::Cpu))?;
-            let values =
-                index.f_square()?.f_mul_scalar(seed)?.f_sin()?.f_mul_scalar(0.4)?.f_add_scalar(0.5)?;
-            Ok(values.f_view([2, channels, height, width])?.f_to_kind(kind)?.f_to_device(device)?)
+            let values = noise([2, channels, height, width], seed)?.f_mul_scalar(0.4)?.f_add_scalar(0.5)?;
+            Ok(values.f_to_kind(kind)?.f_to_device(device)?)
         };
         let with_nan = |image: Tensor| -> Result<Tensor> {
             let _ = image.f_select(0, 1)?.f_select(1, 4)?.f_select(1, 9)?.f_fill_(f64::NAN)?;

@@ -97,6 +97,12 @@ macro_rules! kernel_file {
     };
 }
 
+impl Pass {
+    pub(super) fn packing(self) -> Option<Packing> {
+        if let Self::Packed(packing) = self { Some(packing) } else { None }
+    }
+}
+
 impl Program {
     pub(super) fn resamples(self) -> bool {
         matches!(self, Self::Upsample | Self::GatherRows | Self::GatherGuide | Self::GatherColumns)
@@ -146,7 +152,7 @@ impl Variant {
     /// The CUDA C++ of this variant, whose entry point is `kernel`.
     pub fn source(self) -> String {
         let pair =
-            if self.packing().is_some_and(|packing| packing.paired) { kernel_file!("pair") } else { "" };
+            if self.pass.packing().is_some_and(|packing| packing.paired) { kernel_file!("pair") } else { "" };
         let layout = layout_assertions();
         let shared =
             [kernel_file!("device"), kernel_file!("arguments"), &layout, pair, kernel_file!("memory")];
@@ -166,13 +172,9 @@ impl Variant {
         [self.definitions(), shared.concat(), own.concat()].concat()
     }
 
-    fn packing(self) -> Option<Packing> {
-        if let Pass::Packed(packing) = self.pass { Some(packing) } else { None }
-    }
-
     fn definitions(self) -> String {
         let Self { program, features, double, weighted, full, .. } = self;
-        let (packing, columns) = (self.packing(), self.columns());
+        let (packing, columns) = (self.pass.packing(), self.columns());
         let paired = packing.is_some_and(|packing| packing.paired);
         let few_sums = features <= 1 && !full && !weighted && program != Program::SolveBackward;
         let real = if paired { "Pair" } else { ["float", "f64"][usize::from(double)] };
