@@ -5,7 +5,7 @@
 
 use super::features::{MOST_FIXED, guide_terms, symmetric};
 use super::hints::unrolled;
-use super::lanes::{Block, LINE, Lanes};
+use super::lanes::{Block, LINE, Lanes, enter};
 use super::planes::Rows;
 use super::sample::Wide;
 
@@ -65,22 +65,19 @@ impl<V: Lanes> ColumnSums<'_, V> {
     pub fn wide_guide(&mut self, guide: &[Both<Block<V>>], factor: Option<Both<&Block<V>>>) {
         let (mut of_i, mut of_ii) =
             (self.take(guide.len()), self.take(guide_terms(guide.len()) - guide.len()));
-        V::enter(
-            #[inline(always)]
-            move || {
-                for (j, feature) in guide.iter().enumerate() {
-                    let weighted = &times(
-                        #[inline(always)]
-                        |side, k| feature[side][k],
-                        factor,
-                    );
-                    of_i.take(1).walk_one(weighted.each_ref());
-                    for other in &guide[..=j] {
-                        of_ii.take(1).walk_product(weighted, other);
-                    }
+        enter!(V, move || {
+            for (j, feature) in guide.iter().enumerate() {
+                let weighted = &times(
+                    #[inline(always)]
+                    |side, k| feature[side][k],
+                    factor,
+                );
+                of_i.take(1).walk_one(weighted.each_ref());
+                for other in &guide[..=j] {
+                    of_ii.take(1).walk_product(weighted, other);
                 }
-            },
-        )
+            }
+        })
     }
 
     /// [`Self::signal`] for a guide of any width.
@@ -92,30 +89,24 @@ impl<V: Lanes> ColumnSums<'_, V> {
         factor: Option<Both<&Block<V>>>,
     ) {
         let mut next = self.take(guide.len() + 1);
-        V::enter(
-            #[inline(always)]
-            move || {
-                let weighted = &times(
-                    #[inline(always)]
-                    |side, k| signal[side].at(k / V::N, k % V::N),
-                    factor,
-                );
-                for feature in guide {
-                    next.take(1).walk_product(weighted, feature);
-                }
-                next.walk_one(weighted.each_ref());
-            },
-        )
+        enter!(V, move || {
+            let weighted = &times(
+                #[inline(always)]
+                |side, k| signal[side].at(k / V::N, k % V::N),
+                factor,
+            );
+            for feature in guide {
+                next.take(1).walk_product(weighted, feature);
+            }
+            next.walk_one(weighted.each_ref());
+        })
     }
 
     /// One term, from blocks by rows.
     #[inline(always)]
     pub fn blocks(&mut self, blocks: Both<&Block<V>>) {
         let next = self.take(1);
-        V::enter(
-            #[inline(always)]
-            move || next.walk_one(blocks),
-        )
+        enter!(V, move || next.walk_one(blocks))
     }
 
     #[inline(always)]
@@ -156,14 +147,10 @@ impl<V: Lanes> ColumnSums<'_, V> {
     ) {
         let next = self.take(const { counts(G, GUIDE, SIGNAL)[1] });
         match factor {
-            None => V::enter(
-                #[inline(always)]
-                move || next.walk_products::<T, G, GUIDE, SIGNAL>(*guide, *signal, None),
-            ),
-            Some(factor) => V::enter(
-                #[inline(always)]
-                move || next.walk_products::<T, G, GUIDE, SIGNAL>(*guide, *signal, Some(factor)),
-            ),
+            None => enter!(V, move || next.walk_products::<T, G, GUIDE, SIGNAL>(*guide, *signal, None)),
+            Some(factor) => {
+                enter!(V, move || next.walk_products::<T, G, GUIDE, SIGNAL>(*guide, *signal, Some(factor)))
+            }
         }
     }
 

@@ -7,7 +7,7 @@ use super::columns::{Both, ColumnSums};
 use super::features::{ANY, Vector, of_channel, of_channel_mut, symmetric, take, width};
 use super::fit::Fit;
 use super::grid::{Factor, Place, Tile};
-use super::lanes::{Block, Four, Lanes, Number, Two, at, entries, put};
+use super::lanes::{Block, Four, Lanes, Number, Two, at, enter, entries, put};
 use super::observed::{Moments, Observed, affine, read, room_of, weigh};
 use super::pass::{Held, Pass};
 use super::planes::Rows;
@@ -168,10 +168,7 @@ impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
     fn sum_columns(&mut self, places: Both<&Place>, room: &mut [Block<V>], mut column_sums: ColumnSums<V>) {
         let (observed, screened) = (&self.job.observed, self.screened);
         if !V::SINGLE && self.double {
-            V::enter(
-                #[inline(always)]
-                || observed.sum_columns::<V, f64, G>(screened, places, room, &mut column_sums),
-            );
+            enter!(V, || observed.sum_columns::<V, f64, G>(screened, places, room, &mut column_sums));
         } else {
             observed.sum_columns::<V, f32, G>(screened, places, room, &mut column_sums);
         }
@@ -206,19 +203,16 @@ impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
         }
         if *filtered {
             if !V::SINGLE && self.double {
-                V::enter(
-                    #[inline(always)]
-                    || {
-                        Self::write_filtered::<f64>(
-                            self.job,
-                            self.screened,
-                            (place, tile),
-                            coefficients,
-                            scale,
-                            guide,
-                        )
-                    },
-                );
+                enter!(V, || {
+                    Self::write_filtered::<f64>(
+                        self.job,
+                        self.screened,
+                        (place, tile),
+                        coefficients,
+                        scale,
+                        guide,
+                    )
+                });
             } else {
                 Self::write_filtered::<f32>(
                     self.job,

@@ -7,7 +7,7 @@
 use super::direct;
 use super::features::{MOST_FIXED, with_features};
 use super::grid::{self, workers};
-use super::lanes::{Kernel, LINE, Lanes};
+use super::lanes::{Kernel, LINE, Lanes, enter};
 use super::planes::{Image, Plane, canvas};
 use super::ramps::{Between, Ramp, Ramps, Shares, Sums, products, rows_in_registers};
 use super::resampling::{BAND, Geometry, Lines, ROWS, Resampling, runs};
@@ -131,13 +131,10 @@ impl<V: Lanes> Group<'_, V> {
             for rows in runs(interval, if count > 1 { ROWS } else { ROWS / 2 }) {
                 // SAFETY: the guide's gradient is written for the caller's own intervals only.
                 unsafe { self.sweep_directly(&between, &rows, direct, to_guide, &mut shares) };
-                V::enter(
-                    #[inline(always)]
+                enter!(V, || {
                     // SAFETY: as above.
-                    || unsafe {
-                        self.sweep(&between, [rows, direct..width], to_guide, &mut pixels, &mut shares)
-                    },
-                );
+                    unsafe { self.sweep(&between, [rows, direct..width], to_guide, &mut pixels, &mut shares) }
+                });
                 shares.fresh = [false; 2];
             }
             if own {
@@ -162,16 +159,11 @@ impl<V: Lanes> Group<'_, V> {
     ) {
         let planes = (self.grads[0], &self.guide[..], to_guide);
         for features in runs(0..if columns > 0 { self.guide.len() } else { 0 }, MOST_FIXED) {
-            with_features!(features.len(), |G| V::enter(
-                #[inline(always)]
-                || {
-                    let rows = (rows.clone(), &self.geometry.heights(rows)[..]);
-                    // SAFETY: the caller's promise.
-                    unsafe {
-                        direct::gather::<V, G>(between, planes, rows, [features.start, columns], shares)
-                    }
-                }
-            ));
+            with_features!(features.len(), |G| enter!(V, || {
+                let rows = (rows.clone(), &self.geometry.heights(rows)[..]);
+                // SAFETY: the caller's promise.
+                unsafe { direct::gather::<V, G>(between, planes, rows, [features.start, columns], shares) }
+            }));
         }
     }
 
@@ -200,10 +192,7 @@ impl<V: Lanes> Group<'_, V> {
             }
             let ramps = between.at(x);
             if self.screened || self.geometry.weighted {
-                V::enter(
-                    #[inline(always)]
-                    || self.screen(&ramps, &heights[..rows.len()], pixels),
-                );
+                enter!(V, || self.screen(&ramps, &heights[..rows.len()], pixels));
             }
             if !self.to_source.is_empty() {
                 share_out(&heights[..rows.len()], x, pixels, shares);
@@ -255,20 +244,16 @@ impl<V: Lanes> Group<'_, V> {
     /// # Safety
     /// Nothing else may be using that row.
     unsafe fn collect_row(&self, y: usize, shares: &Shares<V>) {
-        V::enter(
-            #[inline(always)]
-            || {
-                for (map, plane) in self.to_source.iter().enumerate() {
-                    for x in (0..plane.size[2]).step_by(LINE) {
-                        let row = bytemuck::cast_slice(&shares.upper[map * shares.stride..]);
-                        let line =
-                            if shares.fresh[0] { V::Line::zeroed() } else { self.collect.line(row, x) };
-                        // SAFETY: the caller's promise.
-                        unsafe { plane.write_line::<V>(y, x, 1, false, &line) };
-                    }
+        enter!(V, || {
+            for (map, plane) in self.to_source.iter().enumerate() {
+                for x in (0..plane.size[2]).step_by(LINE) {
+                    let row = bytemuck::cast_slice(&shares.upper[map * shares.stride..]);
+                    let line = if shares.fresh[0] { V::Line::zeroed() } else { self.collect.line(row, x) };
+                    // SAFETY: the caller's promise.
+                    unsafe { plane.write_line::<V>(y, x, 1, false, &line) };
                 }
-            },
-        )
+            }
+        })
     }
 }
 

@@ -1,6 +1,6 @@
 //! Vectors of f64 or f32, as the kernels see them.
 //!
-//! Kernels are generic over [`Lanes`]. Their hot code runs inside [`Lanes::enter`], which enables the
+//! Kernels are generic over [`Lanes`]. Their hot code runs inside [`enter`], which enables the
 //! instructions, so all that it calls must be `#[inline(always)]` or enter again.
 
 use bytemuck::{Pod, Zeroable};
@@ -134,6 +134,14 @@ pub trait Lanes: Number + Send + Sync {
         bytemuck::cast_slice_mut(std::slice::from_mut(self))
     }
 }
+
+/// [`Lanes::enter`] of a closure, which this marks `#[inline(always)]`.
+macro_rules! enter {
+    ($V:ident, $($closure:tt)+) => {
+        $V::enter(#[inline(always)] $($closure)+)
+    };
+}
+pub(crate) use enter;
 
 /// [`Lanes::every`], for any kind of sample.
 #[inline(always)]

@@ -1,7 +1,7 @@
 //! Bilinear shrinking, which reads only the pixels that it needs.
 
 use super::grid::{self, workers};
-use super::lanes::{Kernel, LINE, Lanes};
+use super::lanes::{Kernel, LINE, Lanes, enter};
 use super::planes::{Image, Plane, typed};
 use super::resampling::{Geometry, Resampling};
 use super::sample::Sample;
@@ -54,29 +54,26 @@ unsafe fn resize<V: Lanes, T: Sample>(
     for y in rows {
         let (first, weight) = geometry.rows.taps[y];
         let ahead = geometry.rows.taps.get(y + 1).map_or(0, |next| next.0 - first);
-        V::enter(
-            #[inline(always)]
-            || {
-                let rows = [first, geometry.rows.second(first)];
-                source.read_pairs(rows, ahead, spread.firsts(), geometry.columns.reach(), [upper, lower]);
-                for (index, line) in lines.iter_mut().enumerate() {
-                    let mut sides = [V::Line::zeroed(); 2];
-                    for (side, mixed) in sides.iter_mut().enumerate() {
-                        let at = 2 * LINE * index + side;
-                        let upper = T::widen::<V>(T::every::<V, 2>(&upper.as_flattened()[at..][..2 * LINE]));
-                        let lower = T::widen::<V>(T::every::<V, 2>(&lower.as_flattened()[at..][..2 * LINE]));
-                        for part in 0..V::PARTS {
-                            mixed[part] = upper[part].plus(lower[part] - upper[part], V::constant(weight));
-                        }
-                    }
-                    let [left, right] = sides;
+        enter!(V, || {
+            let rows = [first, geometry.rows.second(first)];
+            source.read_pairs(rows, ahead, spread.firsts(), geometry.columns.reach(), [upper, lower]);
+            for (index, line) in lines.iter_mut().enumerate() {
+                let mut sides = [V::Line::zeroed(); 2];
+                for (side, mixed) in sides.iter_mut().enumerate() {
+                    let at = 2 * LINE * index + side;
+                    let upper = T::widen::<V>(T::every::<V, 2>(&upper.as_flattened()[at..][..2 * LINE]));
+                    let lower = T::widen::<V>(T::every::<V, 2>(&lower.as_flattened()[at..][..2 * LINE]));
                     for part in 0..V::PARTS {
-                        line[part] = left[part]
-                            .plus(spread.weights(index * V::PARTS + part), right[part] - left[part]);
+                        mixed[part] = upper[part].plus(lower[part] - upper[part], V::constant(weight));
                     }
                 }
-            },
-        );
+                let [left, right] = sides;
+                for part in 0..V::PARTS {
+                    line[part] =
+                        left[part].plus(spread.weights(index * V::PARTS + part), right[part] - left[part]);
+                }
+            }
+        });
         // SAFETY: the caller's promise.
         unsafe { output.write_row::<V>(y, lines) };
     }

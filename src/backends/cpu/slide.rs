@@ -5,7 +5,7 @@
 //! on a block by columns. Transposing between the two is the only shuffling.
 
 use super::hints::{CACHE_LINE, pinned, prefetch_near, unrolled};
-use super::lanes::{Block, LINE, Lanes};
+use super::lanes::{Block, LINE, Lanes, enter};
 use super::scratch::Arena;
 use std::marker::PhantomData;
 
@@ -79,19 +79,16 @@ impl<V: Lanes> Ring<'_, V> {
 /// Sums each window of a `state` afresh, which takes out the drift of its running sum.
 pub fn refresh<V: Lanes>(state: &mut [V], planes: usize) {
     let (sums, ring) = state.split_at_mut(planes);
-    V::enter(
-        #[inline(always)]
-        || {
-            for plane in 0..planes {
-                let (mut sum, mut index) = (V::zeroed(), plane);
-                while index < ring.len() {
-                    sum = sum + ring[index];
-                    index += planes;
-                }
-                sums[plane] = sum;
+    enter!(V, || {
+        for plane in 0..planes {
+            let (mut sum, mut index) = (V::zeroed(), plane);
+            while index < ring.len() {
+                sum = sum + ring[index];
+                index += planes;
             }
-        },
-    )
+            sums[plane] = sum;
+        }
+    })
 }
 
 /// A sum down the rows is one chain for each part of a block. Two in step fill each other's waits,
@@ -104,33 +101,30 @@ const fn in_step<V: Lanes>() -> usize {
 /// running sums and then their ring.
 #[inline(always)]
 pub fn first_filter<V: Lanes>(across: &mut [V], slots: &Slots<V>, sums: &mut [Block<V>]) {
-    V::enter(
-        #[inline(always)]
-        move || {
-            let (windows, ring) = slots.open(across);
-            for (plane, (sums, kept)) in sums.iter_mut().zip(windows).enumerate() {
-                let (mut window, ring) = (*kept, ring.at(plane));
-                for first in (0..V::PARTS).step_by(in_step::<V>()) {
-                    // f32 adds up the changes first, so that the large sum is rounded less often.
-                    let (before, mut sum) = (window, if V::SINGLE { V::zeroed() } else { window });
-                    for part in first..first + in_step::<V>() {
-                        let mut square = [V::zeroed(); LINE];
-                        for k in 0..V::N {
-                            square[k] = sums[part * V::N + k];
-                        }
-                        V::transpose(&mut square);
-                        for k in 0..V::N {
-                            // SAFETY: there are as many windows as the stride.
-                            sum = sum + unsafe { ring.exchange(part * V::N + k, 0, square[k]) };
-                            window = if V::SINGLE { before + sum } else { sum };
-                            sums[part * V::N + k] = window;
-                        }
+    enter!(V, move || {
+        let (windows, ring) = slots.open(across);
+        for (plane, (sums, kept)) in sums.iter_mut().zip(windows).enumerate() {
+            let (mut window, ring) = (*kept, ring.at(plane));
+            for first in (0..V::PARTS).step_by(in_step::<V>()) {
+                // f32 adds up the changes first, so that the large sum is rounded less often.
+                let (before, mut sum) = (window, if V::SINGLE { V::zeroed() } else { window });
+                for part in first..first + in_step::<V>() {
+                    let mut square = [V::zeroed(); LINE];
+                    for k in 0..V::N {
+                        square[k] = sums[part * V::N + k];
+                    }
+                    V::transpose(&mut square);
+                    for k in 0..V::N {
+                        // SAFETY: there are as many windows as the stride.
+                        sum = sum + unsafe { ring.exchange(part * V::N + k, 0, square[k]) };
+                        window = if V::SINGLE { before + sum } else { sum };
+                        sums[part * V::N + k] = window;
                     }
                 }
-                *kept = window;
             }
-        },
-    )
+            *kept = window;
+        }
+    })
 }
 
 /// Sums `coefficients`, which are by columns, along the rows. With `down`, also sums them down the
@@ -144,61 +138,57 @@ pub fn second_filter<V: Lanes>(
     row_slots: &Slots<V>,
     sums: &mut [Block<V>],
 ) {
-    V::enter(
-        #[inline(always)]
-        || {
-            let (together, sums) = (in_step::<V>(), &mut sums[..coefficients.len()]);
-            assert!(
-                column_slots.stride == coefficients.len()
-                    && row_slots.stride == coefficients.len() * V::PARTS
-            );
-            // The next block's state follows this one, and has left the first-level cache.
-            let ahead = (row_slots.side + 1) * row_slots.stride;
-            let ((windows, ring), mut down) =
-                (column_slots.open(across), down.map(|state| row_slots.open(state)));
-            for (plane, block) in coefficients.iter().enumerate() {
-                let (mut window, ring) = (windows[plane], ring.at(plane));
-                let mut down = down.as_mut().map(|(columns, ring)| {
-                    let own = ring.at(plane * V::PARTS);
-                    (&mut columns[plane * V::PARTS..][..V::PARTS], own, own.at(ahead))
-                });
-                unrolled(
-                    V::PARTS / together,
-                    #[inline(always)]
-                    |group| {
-                        let (first, mut squares) = (group * together, [[V::zeroed(); LINE]; 2]);
-                        for part in 0..together {
-                            for k in 0..V::N {
-                                let at = (first + part) * V::N + k;
-                                // SAFETY: the stride is the number of planes.
-                                window = window + unsafe { ring.exchange(at, 0, block[at]) };
-                                squares[part][k] = window;
-                            }
-                            V::transpose(&mut squares[part]);
-                        }
-                        let Some((columns, ring, next)) = &mut down else { return };
-                        let columns = &mut columns[first..][..together];
-                        let mut sum = [columns[0], columns[together - 1]];
+    enter!(V, || {
+        let (together, sums) = (in_step::<V>(), &mut sums[..coefficients.len()]);
+        assert!(
+            column_slots.stride == coefficients.len() && row_slots.stride == coefficients.len() * V::PARTS
+        );
+        // The next block's state follows this one, and has left the first-level cache.
+        let ahead = (row_slots.side + 1) * row_slots.stride;
+        let ((windows, ring), mut down) =
+            (column_slots.open(across), down.map(|state| row_slots.open(state)));
+        for (plane, block) in coefficients.iter().enumerate() {
+            let (mut window, ring) = (windows[plane], ring.at(plane));
+            let mut down = down.as_mut().map(|(columns, ring)| {
+                let own = ring.at(plane * V::PARTS);
+                (&mut columns[plane * V::PARTS..][..V::PARTS], own, own.at(ahead))
+            });
+            unrolled(
+                V::PARTS / together,
+                #[inline(always)]
+                |group| {
+                    let (first, mut squares) = (group * together, [[V::zeroed(); LINE]; 2]);
+                    for part in 0..together {
                         for k in 0..V::N {
-                            for part in 0..together {
-                                // SAFETY: the stride is the number of parts of all planes.
-                                sum[part] =
-                                    sum[part] + unsafe { ring.exchange(k, first + part, squares[part][k]) };
-                                sums[plane][(first + part) * V::N + k] = sum[part];
-                                if ((first + part) * size_of::<V>()).is_multiple_of(CACHE_LINE) {
-                                    next.prefetch(k, first + part);
-                                }
+                            let at = (first + part) * V::N + k;
+                            // SAFETY: the stride is the number of planes.
+                            window = window + unsafe { ring.exchange(at, 0, block[at]) };
+                            squares[part][k] = window;
+                        }
+                        V::transpose(&mut squares[part]);
+                    }
+                    let Some((columns, ring, next)) = &mut down else { return };
+                    let columns = &mut columns[first..][..together];
+                    let mut sum = [columns[0], columns[together - 1]];
+                    for k in 0..V::N {
+                        for part in 0..together {
+                            // SAFETY: the stride is the number of parts of all planes.
+                            sum[part] =
+                                sum[part] + unsafe { ring.exchange(k, first + part, squares[part][k]) };
+                            sums[plane][(first + part) * V::N + k] = sum[part];
+                            if ((first + part) * size_of::<V>()).is_multiple_of(CACHE_LINE) {
+                                next.prefetch(k, first + part);
                             }
                         }
-                        for part in 0..together {
-                            columns[part] = sum[part];
-                        }
-                    },
-                );
-                windows[plane] = window;
-            }
-        },
-    )
+                    }
+                    for part in 0..together {
+                        columns[part] = sum[part];
+                    }
+                },
+            );
+            windows[plane] = window;
+        }
+    })
 }
 
 /// The sums along the frames of several planes, at one place.

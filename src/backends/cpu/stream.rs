@@ -6,7 +6,7 @@
 
 use super::columns::{Both, ColumnSums, column_len};
 use super::grid::{Axis, Place, Span, Tile};
-use super::lanes::{Block, LINE, Lanes, transpose};
+use super::lanes::{Block, LINE, Lanes, enter, transpose};
 use super::pass::Pass;
 use super::scratch::{Arena, Scratch};
 use super::slide::{Along, Slots, blocks_along, first_filter, refresh, second_filter};
@@ -46,19 +46,16 @@ pub fn stream<V: Lanes>(
     let course = &Course::new(pass, tile, layout);
     let mut scratch = Scratch::new(course.vectors() * size_of::<V>());
     let mut stream = Stream::<V>::new(course, &mut scratch.arena());
-    V::enter(
-        #[inline(always)]
-        || {
-            for band in 0..course.bands.count {
-                if !stream.band(band, program) && watch {
-                    let [frames, rows, columns] = tile.clone();
-                    let done = band.saturating_sub(course.bands.first_output) * V::N;
-                    return Some([frames, rows.start + done..rows.end, columns]);
-                }
+    enter!(V, || {
+        for band in 0..course.bands.count {
+            if !stream.band(band, program) && watch {
+                let [frames, rows, columns] = tile.clone();
+                let done = band.saturating_sub(course.bands.first_output) * V::N;
+                return Some([frames, rows.start + done..rows.end, columns]);
             }
-            None
-        },
-    )
+        }
+        None
+    })
 }
 
 /// The steps through one tile, and the sizes of what is kept between them.

@@ -1,6 +1,6 @@
 //! Bilinear sampling along one axis, and its adjoint.
 
-use super::lanes::{LINE, Lanes, Real};
+use super::lanes::{LINE, Lanes, Real, enter};
 use crate::Alignment;
 use bytemuck::Zeroable;
 use std::ops::Range;
@@ -99,51 +99,48 @@ impl<V: Lanes> Spread<V> {
             (bytemuck::cast_slice_mut(sources), Self::room(self.source) * LINE);
         sources.chunks_exact_mut(room).for_each(|row| row[self.source] = row[self.source - 1]);
         let (sources, count, reach) = (&*sources, sources.len() / room, self.reach.min(1));
-        V::enter(
-            #[inline(always)]
-            move || {
-                let taps = self.vectors.chunks_exact(V::PARTS).zip(self.firsts.as_chunks::<LINE>().0);
-                for (lines, (vectors, firsts)) in target.chunks_exact_mut(count).zip(taps) {
-                    assert!(firsts[LINE - 1] + V::N < room && sources.len() == count * room);
-                    let is_flat =
-                        (0..V::PARTS).all(|part| firsts[part * V::N] == firsts[(part + 1) * V::N - 1]);
-                    // `$side` gives one vector's left or right neighbours, from the row and the first taps.
-                    macro_rules! each_vector {
-                        (|$row:ident, $firsts:ident, $words:pat_param| $side:expr) => {
-                            for (index, line) in lines.iter_mut().enumerate() {
-                                for part in 0..V::PARTS {
-                                    let ([weights, $words], $firsts) = (vectors[part], &firsts[part * V::N..][..V::N]);
-                                    let mut sides = [V::zeroed(); 2];
-                                    for side in 0..2 {
-                                        let $row = sources.as_ptr().wrapping_add(index * room + side * reach);
-                                        // SAFETY: the taps rise, and a vector after the last is still in the row.
-                                        sides[side] = unsafe { $side };
-                                    }
-                                    line[part] = sides[0].plus(weights, sides[1] - sides[0]);
+        enter!(V, move || {
+            let taps = self.vectors.chunks_exact(V::PARTS).zip(self.firsts.as_chunks::<LINE>().0);
+            for (lines, (vectors, firsts)) in target.chunks_exact_mut(count).zip(taps) {
+                assert!(firsts[LINE - 1] + V::N < room && sources.len() == count * room);
+                let is_flat = (0..V::PARTS).all(|part| firsts[part * V::N] == firsts[(part + 1) * V::N - 1]);
+                // `$side` gives one vector's left or right neighbours, from the row and the first taps.
+                macro_rules! each_vector {
+                    (|$row:ident, $firsts:ident, $words:pat_param| $side:expr) => {
+                        for (index, line) in lines.iter_mut().enumerate() {
+                            for part in 0..V::PARTS {
+                                let ([weights, $words], $firsts) =
+                                    (vectors[part], &firsts[part * V::N..][..V::N]);
+                                let mut sides = [V::zeroed(); 2];
+                                for side in 0..2 {
+                                    let $row = sources.as_ptr().wrapping_add(index * room + side * reach);
+                                    // SAFETY: the taps rise, and a vector after the last is still in the row.
+                                    sides[side] = unsafe { $side };
                                 }
+                                line[part] = sides[0].plus(weights, sides[1] - sides[0]);
                             }
-                        };
-                    }
-                    if is_flat {
-                        each_vector!(|row, firsts, _| V::splat(*row.add(firsts[0])))
-                    } else if self.picks {
-                        each_vector!(|row, firsts, words| row
-                            .add(firsts[0])
-                            .cast::<V>()
-                            .read_unaligned()
-                            .pick(words))
-                    } else {
-                        each_vector!(|row, firsts, _| {
-                            let mut values = V::zeroed();
-                            for lane in 0..V::N {
-                                values.lanes_mut()[lane] = *row.add(firsts[lane]);
-                            }
-                            values
-                        })
-                    }
+                        }
+                    };
                 }
-            },
-        )
+                if is_flat {
+                    each_vector!(|row, firsts, _| V::splat(*row.add(firsts[0])))
+                } else if self.picks {
+                    each_vector!(|row, firsts, words| row
+                        .add(firsts[0])
+                        .cast::<V>()
+                        .read_unaligned()
+                        .pick(words))
+                } else {
+                    each_vector!(|row, firsts, _| {
+                        let mut values = V::zeroed();
+                        for lane in 0..V::N {
+                            values.lanes_mut()[lane] = *row.add(firsts[lane]);
+                        }
+                        values
+                    })
+                }
+            }
+        })
     }
 }
 

@@ -5,7 +5,7 @@
 use super::direct;
 use super::features::{MOST_FIXED, with_features};
 use super::grid::{self, workers};
-use super::lanes::{Kernel, LINE, Lanes};
+use super::lanes::{Kernel, LINE, Lanes, enter};
 use super::planes::{Image, Plane};
 use super::ramps::{Between, products, rows_in_registers};
 use super::resampling::{BAND, Geometry, Lines, ROWS, Resampling, runs};
@@ -81,11 +81,10 @@ impl<V: Lanes> Group<'_, V> {
                 // SAFETY: the caller's promise.
                 finite &= direct == 0 || unsafe { self.apply_directly(&between, &rows, direct) };
                 if direct < geometry.columns.taps.len() {
-                    finite &= V::enter(
-                        #[inline(always)]
+                    finite &= enter!(V, || {
                         // SAFETY: as above.
-                        || unsafe { self.apply(&between, rows, direct, pixels) },
-                    );
+                        unsafe { self.apply(&between, rows, direct, pixels) }
+                    });
                 }
             }
             top = end;
@@ -98,26 +97,23 @@ impl<V: Lanes> Group<'_, V> {
     /// # Safety
     /// As [`Self::run`].
     unsafe fn apply_directly(&self, between: &Between<V>, rows: &Range<usize>, columns: usize) -> bool {
-        with_features!(self.guide.len(), |G| V::enter(
-            #[inline(always)]
-            || {
-                let (heights, mut total) = (self.geometry.heights(rows), V::zeroed());
-                for (channel, &output) in self.outputs.iter().enumerate() {
-                    // SAFETY: the caller's promise.
-                    total = total
-                        + unsafe {
-                            direct::apply::<V, G>(
-                                between,
-                                channel,
-                                (&self.guide, output),
-                                (rows.clone(), &heights),
-                                columns,
-                            )
-                        };
-                }
-                total.all_finite()
+        with_features!(self.guide.len(), |G| enter!(V, || {
+            let (heights, mut total) = (self.geometry.heights(rows), V::zeroed());
+            for (channel, &output) in self.outputs.iter().enumerate() {
+                // SAFETY: the caller's promise.
+                total = total
+                    + unsafe {
+                        direct::apply::<V, G>(
+                            between,
+                            channel,
+                            (&self.guide, output),
+                            (rows.clone(), &heights),
+                            columns,
+                        )
+                    };
             }
-        ))
+            total.all_finite()
+        }))
     }
 
     /// The same from pixel `start` on. `pixels` is room for the guide.

@@ -5,7 +5,7 @@ use super::state::{Backward, gradient_scale};
 use crate::backends::cpu::columns::{Both, ColumnSums};
 use crate::backends::cpu::features::ANY;
 use crate::backends::cpu::grid::Place;
-use crate::backends::cpu::lanes::{Block, Four, LINE, Lanes, Two};
+use crate::backends::cpu::lanes::{Block, Four, LINE, Lanes, Two, enter};
 use crate::backends::cpu::observed::read;
 use crate::backends::cpu::sample::Wide;
 use crate::backends::cpu::stream::Program;
@@ -14,10 +14,7 @@ impl<V: Lanes, const G: usize> Program<V> for Backward<'_, V, G> {
     #[inline(always)]
     fn sum_columns(&mut self, places: Both<&Place>, room: &mut [Block<V>], column_sums: ColumnSums<V>) {
         if !V::SINGLE && self.double {
-            V::enter(
-                #[inline(always)]
-                || self.sum_columns_as::<f64>(places, room, column_sums),
-            )
+            enter!(V, || self.sum_columns_as::<f64>(places, room, column_sums))
         } else {
             self.sum_columns_as::<f32>(places, room, column_sums)
         }
@@ -30,10 +27,7 @@ impl<V: Lanes, const G: usize> Program<V> for Backward<'_, V, G> {
         } else if self.usual {
             self.solve::<Two<V>>(Parts::USUAL, place, sums, work)
         } else {
-            V::enter(
-                #[inline(always)]
-                || self.solve::<Two<V>>(self.parts, place, sums, work),
-            )
+            enter!(V, || self.solve::<Two<V>>(self.parts, place, sums, work))
         }
     }
 
@@ -44,10 +38,7 @@ impl<V: Lanes, const G: usize> Program<V> for Backward<'_, V, G> {
         } else if self.usual {
             self.combine::<V>(Parts::USUAL, place, sums, work)
         } else {
-            V::enter(
-                #[inline(always)]
-                || self.combine::<V>(self.parts, place, sums, work),
-            )
+            enter!(V, || self.combine::<V>(self.parts, place, sums, work))
         }
     }
 }

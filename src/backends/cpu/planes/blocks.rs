@@ -3,7 +3,7 @@
 use super::plane::{Plane, gather, prefetch_line, scatter, typed};
 use crate::backends::cpu::grid::{Place, Span, Tile};
 use crate::backends::cpu::hints::{pinned, prefetch, prefetch_near};
-use crate::backends::cpu::lanes::{Block, LINE, Lanes};
+use crate::backends::cpu::lanes::{Block, LINE, Lanes, enter};
 use crate::backends::cpu::sample::{Sample, Wide};
 use bytemuck::Zeroable;
 use std::marker::PhantomData;
@@ -108,22 +108,19 @@ impl<'a> Plane<'a> {
             return Rows::zeros();
         }
         let lines: &mut [[T; LINE]] = &mut bytemuck::cast_slice_mut(room)[..V::N];
-        V::enter(
-            #[inline(always)]
-            || {
-                typed!(self.kind, |S| self.each_row::<V, S>(
-                    place,
-                    ahead,
-                    #[inline(always)]
-                    |row, samples| lines[row] = T::convert::<V, S>(samples)
-                ));
-                if screened {
-                    for sample in lines.as_flattened_mut() {
-                        *sample = if sample.is_finite() { *sample } else { T::zeroed() };
-                    }
+        enter!(V, || {
+            typed!(self.kind, |S| self.each_row::<V, S>(
+                place,
+                ahead,
+                #[inline(always)]
+                |row, samples| lines[row] = T::convert::<V, S>(samples)
+            ));
+            if screened {
+                for sample in lines.as_flattened_mut() {
+                    *sample = if sample.is_finite() { *sample } else { T::zeroed() };
                 }
-            },
-        );
+            }
+        });
         Rows { start: lines.as_mut_ptr().cast(), step: size_of::<[T; LINE]>(), samples: PhantomData }
     }
 
@@ -149,20 +146,17 @@ impl<'a> Plane<'a> {
 
     #[inline(never)]
     fn read_outlined<V: Lanes>(&self, place: &Place, ahead: bool, block: &mut Block<V>) {
-        V::enter(
-            #[inline(always)]
-            || {
-                if place.rows.is_empty() || place.columns.is_empty() {
-                    return block.fill(V::zeroed());
-                }
-                typed!(self.kind, |S| self.each_row::<V, S>(
-                    place,
-                    ahead,
-                    #[inline(always)]
-                    |row, samples| put_row::<V>(block, row, &S::widen::<V>(samples))
-                ))
-            },
-        );
+        enter!(V, || {
+            if place.rows.is_empty() || place.columns.is_empty() {
+                return block.fill(V::zeroed());
+            }
+            typed!(self.kind, |S| self.each_row::<V, S>(
+                place,
+                ahead,
+                #[inline(always)]
+                |row, samples| put_row::<V>(block, row, &S::widen::<V>(samples))
+            ))
+        });
     }
 
     /// Whether every position of a block is a pixel of its own.
@@ -278,27 +272,22 @@ impl<'a> Plane<'a> {
             (place.columns.start + columns.start as isize) as usize,
         );
         self.check(place.frame, y + rows.len() - 1, x + columns.len());
-        V::enter(
-            #[inline(always)]
-            || {
-                if self.stride[2] == 1 && columns.len() == LINE && rows.len() == V::N {
-                    return typed!(self.kind, |T| for row in 0..V::N {
-                        let start = self.at::<T>(place.frame, y + row, x);
-                        // SAFETY: these pixels are in the plane and in the tile.
-                        unsafe { scatter::<V, T>(start, 1, 0..LINE, add, take_row(block, row)) };
-                        prefetch_line(start.wrapping_add(V::N * self.stride[1]), 1);
-                    });
-                }
-                typed!(self.kind, |T| for (y, row) in (y..).zip(rows) {
-                    let start = self.at::<T>(place.frame, y, x);
+        enter!(V, || {
+            if self.stride[2] == 1 && columns.len() == LINE && rows.len() == V::N {
+                return typed!(self.kind, |T| for row in 0..V::N {
+                    let start = self.at::<T>(place.frame, y + row, x);
                     // SAFETY: these pixels are in the plane and in the tile.
-                    unsafe {
-                        scatter::<V, T>(start, self.stride[2], columns.clone(), add, take_row(block, row))
-                    };
-                    self.prefetch(start, V::N);
-                })
-            },
-        );
+                    unsafe { scatter::<V, T>(start, 1, 0..LINE, add, take_row(block, row)) };
+                    prefetch_line(start.wrapping_add(V::N * self.stride[1]), 1);
+                });
+            }
+            typed!(self.kind, |T| for (y, row) in (y..).zip(rows) {
+                let start = self.at::<T>(place.frame, y, x);
+                // SAFETY: these pixels are in the plane and in the tile.
+                unsafe { scatter::<V, T>(start, self.stride[2], columns.clone(), add, take_row(block, row)) };
+                self.prefetch(start, V::N);
+            })
+        });
     }
 }
 

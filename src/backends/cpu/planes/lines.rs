@@ -2,7 +2,7 @@
 
 use super::plane::{Plane, gather, prefetch_line, scatter, typed};
 use crate::backends::cpu::hints::{prefetch, prefetch_near};
-use crate::backends::cpu::lanes::{LINE, Lanes};
+use crate::backends::cpu::lanes::{LINE, Lanes, enter};
 use crate::backends::cpu::sample::Sample;
 use bytemuck::Zeroable;
 use std::ops::Range;
@@ -14,14 +14,11 @@ impl Plane<'_> {
     pub fn read_lines<V: Lanes>(&self, rows: &Range<usize>, x: usize, lines: &mut [V::Line]) {
         let lines = &mut lines[..rows.len()];
         if !self.is_plain_at(rows, x) {
-            return V::enter(
-                #[inline(always)]
-                || {
-                    for (y, line) in rows.clone().zip(lines) {
-                        *line = self.read_line::<V>(y, x, rows.len());
-                    }
-                },
-            );
+            return enter!(V, || {
+                for (y, line) in rows.clone().zip(lines) {
+                    *line = self.read_line::<V>(y, x, rows.len());
+                }
+            });
         }
         for (y, line) in (rows.start..).zip(lines) {
             // SAFETY: the line is inside the plane.
@@ -50,15 +47,12 @@ impl Plane<'_> {
                     spilled[row][part] = lines[row][part];
                 }
             }
-            return V::enter(
-                #[inline(always)]
-                || {
-                    for (y, line) in rows.zip(&spilled) {
-                        // SAFETY: the caller's promise.
-                        unsafe { self.write_line::<V>(y, x, ahead, add, line) };
-                    }
-                },
-            );
+            return enter!(V, || {
+                for (y, line) in rows.zip(&spilled) {
+                    // SAFETY: the caller's promise.
+                    unsafe { self.write_line::<V>(y, x, ahead, add, line) };
+                }
+            });
         }
         for row in 0..R {
             if row < rows.len() {
@@ -118,30 +112,24 @@ impl Plane<'_> {
     /// Reads row `y` into `lines`, and hints at the next.
     pub fn read_row<V: Lanes>(self, y: usize, lines: &mut [V::Line]) {
         self.check(0, y, 0);
-        V::enter(
-            #[inline(always)]
-            move || {
-                let (whole, runs) = ((self.size[2] - 1) / LINE, self.real_lines::<V>());
-                for (index, line) in lines[..runs].iter_mut().enumerate() {
-                    let start = self.at::<V::Real>(0, y, 0).wrapping_add(index * LINE);
-                    prefetch_line(start.wrapping_add(self.stride[1]), 1);
-                    // SAFETY: the line is in the plane.
-                    *line = unsafe { start.cast::<V::Line>().read_unaligned() };
-                }
-                typed!(
-                    self.kind,
-                    |T| for (index, line) in lines[..whole].iter_mut().enumerate().skip(runs) {
-                        let start = self.at::<T>(0, y, index * LINE);
-                        self.prefetch(start, 1);
-                        // SAFETY: the line, and a pixel after it, are in the plane.
-                        *line = T::widen::<V>(unsafe { gather::<V, T>(start, self.stride[2], 1) });
-                    }
-                );
-                if runs <= whole {
-                    lines[whole] = self.read_line::<V>(y, whole * LINE, 1);
-                }
-            },
-        )
+        enter!(V, move || {
+            let (whole, runs) = ((self.size[2] - 1) / LINE, self.real_lines::<V>());
+            for (index, line) in lines[..runs].iter_mut().enumerate() {
+                let start = self.at::<V::Real>(0, y, 0).wrapping_add(index * LINE);
+                prefetch_line(start.wrapping_add(self.stride[1]), 1);
+                // SAFETY: the line is in the plane.
+                *line = unsafe { start.cast::<V::Line>().read_unaligned() };
+            }
+            typed!(self.kind, |T| for (index, line) in lines[..whole].iter_mut().enumerate().skip(runs) {
+                let start = self.at::<T>(0, y, index * LINE);
+                self.prefetch(start, 1);
+                // SAFETY: the line, and a pixel after it, are in the plane.
+                *line = T::widen::<V>(unsafe { gather::<V, T>(start, self.stride[2], 1) });
+            });
+            if runs <= whole {
+                lines[whole] = self.read_line::<V>(y, whole * LINE, 1);
+            }
+        })
     }
 
     /// Copies the pixel at each of `columns`, and the one `reach` after it, from two `rows` to their
@@ -190,34 +178,28 @@ impl Plane<'_> {
     /// Nothing else may be using row `y`.
     pub unsafe fn write_row<V: Lanes>(self, y: usize, lines: &[V::Line]) {
         self.check(0, y, 0);
-        V::enter(
-            #[inline(always)]
-            move || {
-                let runs = self.real_lines::<V>();
-                for (index, &line) in lines[..runs].iter().enumerate() {
-                    let start = self.at::<V::Real>(0, y, 0).wrapping_add(index * LINE);
-                    prefetch_line(start.wrapping_add(self.stride[1]), 1);
-                    // SAFETY: the line is in the plane, and is the caller's.
-                    unsafe { start.cast::<V::Line>().write_unaligned(line) };
-                }
-                typed!(
-                    self.kind,
-                    |T| for (x, line) in (0..self.size[2]).step_by(LINE).zip(lines).skip(runs) {
-                        self.prefetch(self.at::<T>(0, y, x), 1);
-                        // SAFETY: these pixels are in the plane, and are the caller's.
-                        unsafe {
-                            scatter::<V, T>(
-                                self.at(0, y, x),
-                                self.stride[2],
-                                0..LINE.min(self.size[2] - x),
-                                false,
-                                *line,
-                            )
-                        };
-                    }
-                )
-            },
-        )
+        enter!(V, move || {
+            let runs = self.real_lines::<V>();
+            for (index, &line) in lines[..runs].iter().enumerate() {
+                let start = self.at::<V::Real>(0, y, 0).wrapping_add(index * LINE);
+                prefetch_line(start.wrapping_add(self.stride[1]), 1);
+                // SAFETY: the line is in the plane, and is the caller's.
+                unsafe { start.cast::<V::Line>().write_unaligned(line) };
+            }
+            typed!(self.kind, |T| for (x, line) in (0..self.size[2]).step_by(LINE).zip(lines).skip(runs) {
+                self.prefetch(self.at::<T>(0, y, x), 1);
+                // SAFETY: these pixels are in the plane, and are the caller's.
+                unsafe {
+                    scatter::<V, T>(
+                        self.at(0, y, x),
+                        self.stride[2],
+                        0..LINE.min(self.size[2] - x),
+                        false,
+                        *line,
+                    )
+                };
+            })
+        })
     }
 
     /// The line of an image from pixel `(y, x)`, with zeros beyond the row. It hints at the one `ahead` rows down.
@@ -230,24 +212,21 @@ impl Plane<'_> {
             return unsafe { self.read_plain::<V>(y, x, ahead) };
         }
         let mut spilled = [V::Real::zeroed(); LINE];
-        V::enter(
-            #[inline(always)]
-            || {
-                typed!(self.kind, |T| {
-                    let (start, mut samples) = (self.at::<T>(0, y, x), [T::zeroed(); LINE]);
-                    self.prefetch(start, ahead);
-                    // SAFETY: only the pixels that are left in the row are read.
-                    unsafe {
-                        if left >= LINE {
-                            samples = gather::<V, T>(start, self.stride[2], left - LINE);
-                        } else {
-                            (0..left).for_each(|k| samples[k] = *start.add(k * self.stride[2]));
-                        }
+        enter!(V, || {
+            typed!(self.kind, |T| {
+                let (start, mut samples) = (self.at::<T>(0, y, x), [T::zeroed(); LINE]);
+                self.prefetch(start, ahead);
+                // SAFETY: only the pixels that are left in the row are read.
+                unsafe {
+                    if left >= LINE {
+                        samples = gather::<V, T>(start, self.stride[2], left - LINE);
+                    } else {
+                        (0..left).for_each(|k| samples[k] = *start.add(k * self.stride[2]));
                     }
-                    spilled = spill::<V>(&T::widen::<V>(samples));
-                })
-            },
-        );
+                }
+                spilled = spill::<V>(&T::widen::<V>(samples));
+            })
+        });
         unspill::<V>(&spilled)
     }
 
@@ -264,24 +243,15 @@ impl Plane<'_> {
             return unsafe { self.write_plain::<V>(y, x, ahead, line) };
         }
         let spilled = spill::<V>(line);
-        V::enter(
-            #[inline(always)]
-            || {
-                typed!(self.kind, |T| {
-                    self.prefetch(self.at::<T>(0, y, x), ahead);
-                    // SAFETY: as above.
-                    unsafe {
-                        scatter::<V, T>(
-                            self.at(0, y, x),
-                            self.stride[2],
-                            0..count,
-                            add,
-                            unspill::<V>(&spilled),
-                        )
-                    }
-                })
-            },
-        );
+        enter!(V, || {
+            typed!(self.kind, |T| {
+                self.prefetch(self.at::<T>(0, y, x), ahead);
+                // SAFETY: as above.
+                unsafe {
+                    scatter::<V, T>(self.at(0, y, x), self.stride[2], 0..count, add, unspill::<V>(&spilled))
+                }
+            })
+        });
     }
 }
 

@@ -1,7 +1,7 @@
 //! Reading and writing a run of one row as f32, for the strips.
 
 use super::plane::{Plane, gather, scatter, typed};
-use crate::backends::cpu::lanes::{LINE, Lanes};
+use crate::backends::cpu::lanes::{LINE, Lanes, enter};
 use crate::backends::cpu::sample::Sample;
 use std::ops::Range;
 use tch::Kind;
@@ -28,23 +28,20 @@ impl<'a> Plane<'a> {
             return values.copy_from_slice(run);
         }
         let (lines, rest) = values.as_chunks_mut::<LINE>();
-        V::enter(
-            #[inline(always)]
-            || {
-                typed!(self.kind, |T| {
-                    for (x, line) in (x..).step_by(LINE).zip(lines.iter_mut()) {
-                        // SAFETY: `singles` has checked that the run is in the plane.
-                        *line = T::singles::<V>(unsafe {
-                            gather::<V, T>(self.at(0, y, x), self.stride[2], self.size[2] - x - LINE)
-                        });
-                    }
-                    for (x, value) in (x + lines.len() * LINE..).zip(rest) {
-                        // SAFETY: as above.
-                        *value = Sample::to_f64(unsafe { *self.at::<T>(0, y, x) }) as f32;
-                    }
-                })
-            },
-        )
+        enter!(V, || {
+            typed!(self.kind, |T| {
+                for (x, line) in (x..).step_by(LINE).zip(lines.iter_mut()) {
+                    // SAFETY: `singles` has checked that the run is in the plane.
+                    *line = T::singles::<V>(unsafe {
+                        gather::<V, T>(self.at(0, y, x), self.stride[2], self.size[2] - x - LINE)
+                    });
+                }
+                for (x, value) in (x + lines.len() * LINE..).zip(rest) {
+                    // SAFETY: as above.
+                    *value = Sample::to_f64(unsafe { *self.at::<T>(0, y, x) }) as f32;
+                }
+            })
+        })
     }
 
     /// Writes, or adds, `values` to row `y`, starting at pixel `x`.
@@ -61,16 +58,12 @@ impl<'a> Plane<'a> {
         }
         let ((lines, rest), mut last) = (values.as_chunks::<LINE>(), [0.0; LINE]);
         last[..rest.len()].copy_from_slice(rest);
-        V::enter(
-            #[inline(always)]
-            || {
-                typed!(self.kind, |T| for (index, line) in lines.iter().chain([&last]).enumerate() {
-                    let (start, count) =
-                        (self.at(0, y, x + index * LINE), LINE.min(values.len() - index * LINE));
-                    // SAFETY: as above.
-                    unsafe { scatter::<V, T>(start, self.stride[2], 0..count, add, f32::widen::<V>(*line)) };
-                })
-            },
-        )
+        enter!(V, || {
+            typed!(self.kind, |T| for (index, line) in lines.iter().chain([&last]).enumerate() {
+                let (start, count) = (self.at(0, y, x + index * LINE), LINE.min(values.len() - index * LINE));
+                // SAFETY: as above.
+                unsafe { scatter::<V, T>(start, self.stride[2], 0..count, add, f32::widen::<V>(*line)) };
+            })
+        })
     }
 }

@@ -10,7 +10,7 @@ use crate::backends::cpu::backward::BackwardJob;
 use crate::backends::cpu::features::{guide_terms, symmetric, take};
 use crate::backends::cpu::fit::add_products;
 use crate::backends::cpu::grid::{Factor, Tile};
-use crate::backends::cpu::lanes::{Lanes, Number, Two};
+use crate::backends::cpu::lanes::{Lanes, Number, Two, enter};
 use crate::backends::cpu::observed::Observed;
 use crate::backends::cpu::pass::Pass;
 use crate::backends::cpu::scratch::Scratch;
@@ -53,25 +53,19 @@ fn run<V: Lanes, const G: usize, const ALONE: bool>(pass: &Pass<V>, tile: &Tile,
 
     for position in images.positions() {
         let step = images.step(position);
-        V::enter(
-            #[inline(always)]
-            || fit_row(&images, step, &mut guide, &mut channels),
-        );
+        enter!(V, || fit_row(&images, step, &mut guide, &mut channels));
         let Some(y) = step.output else { continue };
-        V::enter(
-            #[inline(always)]
-            || {
-                let m = RowFactor::new(adjoints, pass.along(1, Factor::Adjoint, y as isize));
-                combine_row(&images, job, y, m, &mut guide, &mut channels);
-                let rows = guide
-                    .gradient
-                    .chunks_exact(images.fold.len)
-                    .chain(channels.iter().map(|channel| &*channel.gradient));
-                for (sink, row) in job.to_guide.iter().chain(&job.to_inputs).zip(rows) {
-                    images.fold.write(sink, y, row);
-                }
-            },
-        );
+        enter!(V, || {
+            let m = RowFactor::new(adjoints, pass.along(1, Factor::Adjoint, y as isize));
+            combine_row(&images, job, y, m, &mut guide, &mut channels);
+            let rows = guide
+                .gradient
+                .chunks_exact(images.fold.len)
+                .chain(channels.iter().map(|channel| &*channel.gradient));
+            for (sink, row) in job.to_guide.iter().chain(&job.to_inputs).zip(rows) {
+                images.fold.write(sink, y, row);
+            }
+        });
     }
 }
 

@@ -7,7 +7,7 @@ use super::moments::{Moments, SharedFit, own_fit, saved_fit};
 use super::sums::Averages;
 use crate::backends::cpu::features::{guide_terms, symmetric};
 use crate::backends::cpu::grid::{Factor, Tile};
-use crate::backends::cpu::lanes::{Lanes, Number, Two};
+use crate::backends::cpu::lanes::{Lanes, Number, Two, enter};
 use crate::backends::cpu::observed::Observed;
 use crate::backends::cpu::pass::Pass;
 use crate::backends::cpu::scratch::Scratch;
@@ -54,28 +54,22 @@ fn run<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
     let mut done = tile[1].start;
     for position in images.positions() {
         let step = images.step(position);
-        let finite = V::enter(
-            #[inline(always)]
-            || fit_row(&images, step, &mut shared, &mut channels),
-        );
+        let finite = enter!(V, || fit_row(&images, step, &mut shared, &mut channels));
         if !finite && !ADJOINT {
             return Some([tile[0].clone(), done..tile[1].end, tile[2].clone()]);
         }
         let Some(y) = step.output else { continue };
         for (channel, output) in channels.iter_mut().zip(outputs) {
-            V::enter(
-                #[inline(always)]
-                || {
-                    channel.apply(
-                        &images,
-                        y,
-                        RowFactor::new(factors, pass.along(1, factor, y as isize)),
-                        output,
-                        q,
-                    );
-                    images.fold.write(output, y, q);
-                },
-            );
+            enter!(V, || {
+                channel.apply(
+                    &images,
+                    y,
+                    RowFactor::new(factors, pass.along(1, factor, y as isize)),
+                    output,
+                    q,
+                );
+                images.fold.write(output, y, q);
+            });
         }
         done += 1;
     }

@@ -5,7 +5,7 @@ use super::groups::{MOST, load, repeated};
 use super::sums::{Averages, Sums};
 use crate::backends::cpu::columns::Both;
 use crate::backends::cpu::grid::{self, Factor, Tile};
-use crate::backends::cpu::lanes::{Lanes, Number, Real};
+use crate::backends::cpu::lanes::{Lanes, Number, Real, enter};
 use crate::backends::cpu::observed::{Observed, Regulariser};
 use crate::backends::cpu::pass::Pass;
 use crate::backends::cpu::planes::Plane;
@@ -130,14 +130,11 @@ impl<'a, V: Lanes, const G: usize> Images<'a, V, G> {
         let (radius, first_fit) = (y.radius as isize, y.start(&self.outputs, 1));
         let rows = [entering, entering - y.side() as isize].map(|position| self.slot(position));
         if let Some(y) = y.pixel(entering).filter(|_| self.read.contains(&entering)) {
-            V::enter(
-                #[inline(always)]
-                || {
-                    for (plane, row) in self.planes.iter().zip(self.ring[rows[0]..].chunks_exact_mut(len)) {
-                        self.fold.read(plane, y, row);
-                    }
-                },
-            )
+            enter!(V, || {
+                for (plane, row) in self.planes.iter().zip(self.ring[rows[0]..].chunks_exact_mut(len)) {
+                    self.fold.read(plane, y, row);
+                }
+            })
         }
         Step {
             entering,
