@@ -167,24 +167,24 @@ impl Kernel for Differentiated<'_> {
     fn run<V: Lanes>(self) -> Self::Output {
         let (&FitTask { plan, product, operands, .. }, planes) =
             (self.task, Planes::new(self.task, self.floors)?);
-        let ([batch, _], features, needed) = (planes.input.size, planes.features, self.needed);
-        let with_inputs = needed[0] || needed[2] || needed[3];
+        let ([batch, _], features) = (planes.input.size, planes.features);
+        let [of_guide, of_input, of_eps, of_weights] = self.needed;
+        let with_inputs = of_guide || of_eps || of_weights;
         let groups = planes.groups(if with_inputs { CHANNELS_BACKWARD } else { CHANNELS_FORWARD });
-        let (eps_size, eps_maps) =
-            (planes.eps.map_or([1, 1], |eps| eps.size), needed[2] && planes.eps_is_map);
+        let (eps_size, eps_maps) = (planes.eps.map_or([1, 1], |eps| eps.size), of_eps && planes.eps_is_map);
 
         // Groups that add to one gradient are taken in turn by one thread. A sum is not rounded to
         // half precision on the way.
-        let sums_guide = needed[0] && planes.shares_guide() && groups.len() > 1;
-        let turns = if sums_guide || eps_maps || needed[3] { groups.len() } else { 1 };
+        let sums_guide = of_guide && planes.shares_guide() && groups.len() > 1;
+        let turns = if sums_guide || eps_maps || of_weights { groups.len() } else { 1 };
         let wide = Storage::planar(plan.working);
         let rounds_badly = sums_guide && operands.guide.kind().elt_size_in_bytes() < 4;
         let eps_channels = if features > 1 { features } else { eps_size[1] };
         let canvases = [
-            (needed[0], planes.guide.size[1], if rounds_badly { wide } else { Storage::of(operands.guide) }),
-            (needed[1], planes.input.size[1], Storage::of(operands.input)),
+            (of_guide, planes.guide.size[1], if rounds_badly { wide } else { Storage::of(operands.guide) }),
+            (of_input, planes.input.size[1], Storage::of(operands.input)),
             (eps_maps, eps_channels, wide),
-            (needed[3], 1, wide),
+            (of_weights, 1, wide),
         ];
         let canvases = canvases.map(|(needed, channels, storage)| {
             needed.then(|| canvas(operands.input, [batch, channels], storage))
@@ -221,7 +221,7 @@ impl Kernel for Differentiated<'_> {
                 inverse: inverse.map(|inverse| inverse.plane(n, 0)),
                 to_guide: sinks(0, &mut of_features(), planes.shares_guide()),
                 to_inputs: sinks(1, &mut group.clone(), false),
-                eps_needed: needed[2],
+                eps_needed: of_eps,
                 to_eps: sinks(2, &mut of_features(), eps_channels == features),
                 to_weights: sinks(3, &mut (0..1), true).pop(),
             }
@@ -250,7 +250,7 @@ impl Kernel for Differentiated<'_> {
             (0..turns).map(run).collect::<Vec<_>>()
         })?;
 
-        if needed[2] && !eps_maps {
+        if of_eps && !eps_maps {
             let mut sums = vec![0.0; eps_size[0] * eps_size[1]];
             for (unit, totals) in totals {
                 for (totals, group) in totals.iter().zip(&groups[unit % per_sample..]) {
