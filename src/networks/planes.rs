@@ -41,15 +41,16 @@ pub fn to_planes(features: &Tensor) -> Result<Tensor> {
     Ok(pixels.f_transpose(0, 1)?.f_contiguous()?.f_unflatten(1, [-1, height, width])?.f_transpose(0, 1)?)
 }
 
-/// Gives the channels of each pixel a mean of 0, and divides them by the root of their variance plus `eps`.
-pub fn normalise(features: &Tensor, eps: f64) -> Result<Tensor> {
+/// Gives the channels of each pixel a mean of 0 and a variance of about 1.
+pub fn normalise(features: &Tensor) -> Result<Tensor> {
+    const EPS: f64 = 1e-2;
     let (pixels, channels) = (features.f_permute([0, 2, 3, 1])?, features.size()[1]);
     let pixels = if is_cpu_inference(features) {
         let mut centred = pixels.f_sub(&pixels.f_mean_dim(3, true, None)?)?;
         let variance = centred.f_norm_scalaropt_dim(2, 3, true)?.f_square_()?.f_div_scalar_(channels)?;
-        centred.f_mul_(&variance.f_add_scalar(eps)?.f_rsqrt_()?)?
+        centred.f_mul_(&variance.f_add_scalar(EPS)?.f_rsqrt_()?)?
     } else {
-        pixels.f_layer_norm::<Tensor>([channels], None, None, eps, false)?
+        pixels.f_layer_norm::<Tensor>([channels], None, None, EPS, false)?
     };
     Ok(pixels.f_permute([0, 3, 1, 2])?)
 }
@@ -68,7 +69,7 @@ mod tests {
             to_blocks,
             doubled_blocks,
             to_planes,
-            |image| normalise(image, 1e-2),
+            normalise,
         ];
         for size in [[1, 1, 2, 2], [2, 3, 6, 10], [3, 32, 14, 4]] {
             let values = Tensor::arange(size.iter().product::<i64>(), tch::kind::DOUBLE_CPU).square().sin();

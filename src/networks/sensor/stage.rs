@@ -7,7 +7,7 @@ use crate::helpers::convolution::{Conv, to_features};
 use crate::helpers::resize::halve;
 use crate::helpers::shape::{extent, split};
 use crate::networks::parts::{self, BLOCK, Carry, GUIDES, Residual, random, zero};
-use crate::networks::planes::{self, doubled_blocks, to_blocks, to_planes};
+use crate::networks::planes::{doubled_blocks, normalise, to_blocks, to_planes};
 use crate::{FastGuidedFilter, LearnedEps, Result, box_mean};
 use tch::{Tensor, nn};
 
@@ -145,8 +145,4 @@ fn surroundings(x: &Tensor, relief: &Tensor) -> Result<Tensor> {
 /// its ReLU is off everywhere.
 fn residual(blocks: &[Residual], x: Tensor) -> Result<Tensor> {
     blocks.iter().try_fold(x, |x, block| block.add(&x, &normalise(&x)?))
-}
-
-fn normalise(x: &Tensor) -> Result<Tensor> {
-    planes::normalise(x, 1e-2)
 }
