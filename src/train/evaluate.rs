@@ -118,14 +118,12 @@ fn average(
         let scores = score(done, pair)?;
         means.resize(scores.len(), ("", Scores::default()));
         let count = pairs.len() as f64;
-        for ((mean_name, mean), (name, Scores { rmse, psnr, ssim, mae })) in means.iter_mut().zip(scores) {
-            *mean_name = name;
-            for (mean, score) in [&mut mean.rmse, &mut mean.psnr, &mut mean.ssim, &mut mean.mae]
-                .into_iter()
-                .zip([rmse, psnr, ssim, mae])
-            {
-                *mean += score / count;
-            }
+        for ((name, mean), (own_name, scores)) in means.iter_mut().zip(scores) {
+            *name = own_name;
+            mean.rmse += scores.rmse / count;
+            mean.psnr += scores.psnr / count;
+            mean.ssim += scores.ssim / count;
+            mean.mae += scores.mae / count;
         }
     }
     Ok(means)
