@@ -115,7 +115,9 @@ impl Depth {
         if let Some(hole) = self.hole(low).filter(|_| picture.samples != Samples::Float) {
             let holes = picture.pixels.f_isnan()?;
             picture.pixels = picture.pixels.f_masked_fill(&holes, hole / picture.samples.full_scale())?;
-            picture.mark_nodata(&holes)?;
+            if self.leaves_gaps() {
+                picture.mark_nodata(&holes)?;
+            }
         }
         Ok(picture)
     }
