@@ -68,6 +68,13 @@ impl Plan {
     }
 }
 
+/// The share of a window's mean square that its variance can be wrong by, in f32 and in f64.
+///
+/// A running sum keeps the rounding of all that has passed through it, so the share is of the largest mean
+/// square on the way to the window. eps is raised to that. A direction whose variance is lost in rounding then
+/// gets no slope, and `Σ + eps` stays positive definite, which clamping its pivots would not ensure.
+pub const RESOLUTION: [f64; 2] = [8.0 * f32::EPSILON as f64, 16.0 * f64::EPSILON];
+
 /// Set by a forward pass that has seen only finite pixels, so that its backward pass need not look.
 #[derive(Default)]
 pub struct AllFinite(AtomicBool, Mutex<Option<Flag>>);

@@ -21,7 +21,7 @@ pub struct BoxFilter<'a, V: Lanes> {
 }
 
 pub fn layout() -> Layout {
-    Layout { room: 4, moments: 1, coefficients: 1, spare: 0 }
+    Layout { room: 4, moments: 1, features: 0, coefficients: 1, spare: 0 }
 }
 
 impl<V: Lanes> Program<V> for BoxFilter<'_, V> {
@@ -41,7 +41,7 @@ impl<V: Lanes> Program<V> for BoxFilter<'_, V> {
     }
 
     #[inline(always)]
-    fn fit(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]) {
+    fn fit(&mut self, place: &Place, _: &[f64], sums: &mut [Block<V>], work: &mut [Block<V>]) {
         let means = &mut work[0];
         self.pass.by_columns(if self.adjoint { Factor::Adjoint } else { Factor::Scale }, place, means);
         multiply(means, &sums[0]);

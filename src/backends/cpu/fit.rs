@@ -54,7 +54,7 @@ impl<'a, T: Number, const G: usize> Fit<'a, T, G> {
             }
         }
         for pivot in 0..features {
-            // Rounding can take a variance below zero, and a tiny eps must not be cancelled.
+            // Rounding can take a variance a little below zero.
             let variance = sigma[symmetric(pivot, pivot)].max(T::zeroed());
             let inverse = eps(pivot).plus(variance, scale).recip() * scale;
             self.inverse_pivots[pivot] = inverse;

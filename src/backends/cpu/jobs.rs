@@ -132,10 +132,13 @@ impl Kernel for Fitted<'_> {
         let tiles = if on_strips { strips::tiles(pass) } else { tiles_of(pass, &job(0).layout()) };
         let met = each_tile(pass, &tiles, batch * groups.len(), |unit, tile| {
             let job = &job(unit);
+            let rest = if const { has_strips::<V>() } && on_strips {
+                strips::filter::<V, false>(pass, tile, &job.observed, &job.outputs)
+            } else {
+                Some(tile.clone())
+            };
+            let Some(tile) = &rest else { return false };
             screening(tile, |tile, again| {
-                if const { has_strips::<V>() } && on_strips && !again {
-                    return strips::filter::<V, false>(pass, tile, &job.observed, &job.outputs);
-                }
                 with_features!(planes.features, |G| stream(
                     pass,
                     tile,
@@ -237,10 +240,12 @@ impl Kernel for Differentiated<'_> {
         let totals = each_tile(pass, &tiles, batch * per_sample, |unit, tile| {
             let run = |turn: usize| {
                 let job = &job(unit / per_sample, unit % per_sample + turn);
-                if const { has_strips::<V>() } && on_strips {
-                    strips::gradients(pass, tile, job);
-                    return Vec::new();
-                }
+                let rest = if const { has_strips::<V>() } && on_strips {
+                    strips::gradients(pass, tile, job)
+                } else {
+                    Some(tile.clone())
+                };
+                let Some(tile) = &rest else { return Vec::new() };
                 with_features!(features, |G| {
                     let mut program = Backward::<V, G>::new(pass, tile, job, screened);
                     stream(pass, tile, &job.layout(), false, &mut program);

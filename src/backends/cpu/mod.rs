@@ -24,6 +24,7 @@ mod planes;
 mod portable;
 mod ramps;
 mod resampling;
+mod rounding;
 mod sample;
 mod scratch;
 mod shrink;

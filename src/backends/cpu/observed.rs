@@ -6,6 +6,7 @@ use super::fit::{self, Fit};
 use super::grid::Place;
 use super::lanes::{Block, LINE, Lanes, Number, Real, at, transpose};
 use super::planes::{Plane, Rows};
+use super::rounding::largest;
 use super::sample::Wide;
 
 /// Reads a block. If `screened`, its non-finite pixels become zero, since a running sum would carry
@@ -128,7 +129,8 @@ impl<'a> Observed<'a> {
         2 + self.guide.len() + fit::room(self.guide.len()).div_ceil(LINE / 4)
     }
 
-    /// Gathers what the fit needs over a block by columns, whose plain means have this `scale`. With
+    /// Gathers what the fit needs over a block by columns, whose plain means have this `scale`. eps is
+    /// raised to the `errors` of the sums. With
     /// `plain`, the compiler can leave out what [`Self::is_plain`] rules out.
     #[inline(always)]
     pub fn windows<'b, 'c: 'b, V: Lanes, const G: usize>(
@@ -137,6 +139,7 @@ impl<'a> Observed<'a> {
         place: &Place,
         mut scale: &'b Block<V>,
         moments: Moments<'b, V>,
+        errors: &[f64],
         room: &mut &'c mut [Block<V>],
     ) -> Windows<'b, V, G> {
         let features = width::<G>(self.guide.len());
@@ -148,27 +151,29 @@ impl<'a> Observed<'a> {
             weights.read(place, false, w);
             transpose(w);
         }
-        let [least, most] = V::Real::EPS_RANGE;
+        let ([least, most], eps_varies) = (
+            [V::constant(V::Real::EPS_RANGE[0]), V::constant(V::Real::EPS_RANGE[1])],
+            !plain && !self.is_plain(),
+        );
+        let largest_scale = if place.columns.is_uniform() { scale[0] } else { largest(scale) };
         for j in 0..features {
+            let error = V::constant(errors[j]);
             match &self.eps {
-                Regulariser::Values(eps) => maps[j][..4].fill(V::constant(eps[j].clamp(least, most))),
-                Regulariser::Maps(_) if plain => {}
+                Regulariser::Values(eps) if !eps_varies => {
+                    maps[j][..4].fill((error * largest_scale).max(V::constant(eps[j]).max(least)).min(most));
+                }
+                _ if plain => {}
+                Regulariser::Values(eps) => maps[j].fill(V::constant(eps[j])),
                 Regulariser::Maps(planes) => {
                     planes[j].read(place, true, &mut maps[j]);
                     transpose(&mut maps[j]);
-                    for k in 0..LINE {
-                        maps[j][k] = maps[j][k].max(V::constant(least)).min(V::constant(most));
-                    }
                 }
             }
+            for k in 0..if eps_varies { LINE } else { 0 } {
+                maps[j][k] = (error * scale[k]).max(maps[j][k].max(least)).min(most);
+            }
         }
-        Windows {
-            moments,
-            scale,
-            w,
-            eps: maps,
-            eps_varies: !plain && matches!(self.eps, Regulariser::Maps(_)),
-        }
+        Windows { moments, scale, w, eps: maps, eps_varies }
     }
 }
 

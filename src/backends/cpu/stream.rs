@@ -8,6 +8,7 @@ use super::columns::{Both, ColumnSums, column_len};
 use super::grid::{Axis, Place, Span, Tile};
 use super::lanes::{Block, LINE, Lanes, enter, transpose};
 use super::pass::Pass;
+use super::rounding::Rounding;
 use super::scratch::{Arena, Scratch};
 use super::slide::{Along, Slots, blocks_along, first_filter, refresh, second_filter};
 
@@ -16,8 +17,9 @@ use super::slide::{Along, Slots, blocks_along, first_filter, refresh, second_fil
 pub struct Layout {
     /// The blocks that `sum_columns` may copy rows to.
     pub room: usize,
-    /// The planes of the first box filter.
+    /// The planes of the first box filter. They start with `I` and `I Iᵀ`, for a guide of so many features.
     pub moments: usize,
+    pub features: usize,
     /// The planes of the second.
     pub coefficients: usize,
     /// Further blocks for `fit` and `apply` to work in.
@@ -29,7 +31,8 @@ pub trait Program<V: Lanes> {
     /// Gives `sums` the product behind every moment, as one block enters the windows and another leaves.
     fn sum_columns(&mut self, places: Both<&Place>, room: &mut [Block<V>], sums: ColumnSums<V>);
     /// From the windows' moments to their coefficients, which are the first of `work`. Both are by columns.
-    fn fit(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]);
+    /// `errors` are those of [`Rounding`].
+    fn fit(&mut self, place: &Place, errors: &[f64], sums: &mut [Block<V>], work: &mut [Block<V>]);
     /// Takes the coefficients' window sums by rows, or without a second box filter the coefficients themselves.
     fn apply(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]);
 }
@@ -44,7 +47,9 @@ pub fn stream<V: Lanes>(
     program: &mut impl Program<V>,
 ) -> Option<Tile> {
     let course = &Course::new(pass, tile, layout);
-    let mut scratch = Scratch::new(course.vectors() * size_of::<V>());
+    let mut scratch = Scratch::new(
+        course.vectors() * size_of::<V>() + Rounding::bytes(layout.features, course.blocks.count),
+    );
     let mut stream = Stream::<V>::new(course, &mut scratch.arena());
     enter!(V, || {
         for band in 0..course.bands.count {
@@ -65,6 +70,9 @@ struct Course {
     times: Walk,
     bands: Walk,
     blocks: Walk,
+    /// The first band that is summed along its rows. Every row that enters lies in one of those windows.
+    first_summed: usize,
+    features: usize,
     /// The frames that have outputs.
     frames: usize,
     moments: usize,
@@ -84,7 +92,7 @@ struct Course {
 
 impl Course {
     fn new<V: Lanes>(pass: &Pass<V>, tile: &Tile, layout: &Layout) -> Self {
-        let (&Pass { axes: axes @ [_, y, x], stages, .. }, &Layout { moments, coefficients, .. }) =
+        let (&Pass { axes: axes @ [_, y, x], stages, .. }, &Layout { moments, features, coefficients, .. }) =
             (pass, layout);
         let [times, bands, blocks] = [(0, 1), (1, V::N), (2, LINE)]
             .map(|(axis, step)| Walk::new(axes[axis], &tile[axis], stages, step));
@@ -93,6 +101,8 @@ impl Course {
         Self {
             axes,
             stages,
+            first_summed: bands.first_fit - usize::from(features > 0 && bands.first_fit * V::N >= y.side()),
+            features,
             times,
             bands,
             blocks,
@@ -145,6 +155,7 @@ struct Stream<'a, V: Lanes> {
     moments_down: &'a mut [V],
     moments_across: (&'a mut [V], Slots<V>),
     moments_along: Along<'a, V>,
+    rounding: Rounding<'a>,
     coefficients_along: Along<'a, V>,
     coefficients_across: (&'a mut [V], Slots<V>),
     coefficients_down: (&'a mut [V], Slots<V>),
@@ -167,6 +178,7 @@ impl<'a, V: Lanes> Stream<'a, V> {
             moments_down,
             moments_across: (moments_across, Slots::new(x.side(), moments)),
             moments_along,
+            rounding: Rounding::new::<V>(course.features, blocks.count, t.side(), arena),
             coefficients_along,
             coefficients_across: (coefficients_across, Slots::new(x.side(), averaged)),
             coefficients_down: (coefficients_down, Slots::new(course.kept_rows, averaged * V::PARTS)),
@@ -180,8 +192,11 @@ impl<'a, V: Lanes> Stream<'a, V> {
         let Course { axes: [_, y, x], bands, times, .. } = self.course;
         let (rows, has_fit) = (bands.spans(*y, band, V::N), band >= bands.first_fit);
         let leaving = Span::new(*y, rows[0].start - y.side() as isize, V::N, bands.start);
-        if has_fit {
+        if band >= self.course.first_summed {
             bytemuck::fill_zeroes(self.moments_across.0);
+            self.rounding.start_band();
+        }
+        if has_fit {
             bytemuck::fill_zeroes(self.coefficients_across.0);
             self.coefficients_down.1.advance(V::N);
         }
@@ -233,7 +248,7 @@ impl<'a, V: Lanes> Stream<'a, V> {
             return finite;
         }
         match &place(1) {
-            Some(place) => program.fit(place, self.sums, self.work),
+            Some(place) => program.fit(place, self.rounding.errors(), self.sums, self.work),
             None => bytemuck::fill_zeroes(self.work),
         }
         if *stages == 2 {
@@ -269,8 +284,9 @@ impl<'a, V: Lanes> Stream<'a, V> {
             ColumnSums { columns, sums: self.sums },
         );
         let across = nth(self.moments_across.0, step.time, course.moments_across);
-        if step.band >= course.bands.first_fit {
+        if step.band >= course.first_summed {
             first_filter(across, &self.moments_across.1, self.sums);
+            self.rounding.pass(step.block, self.sums);
         }
         let finite = !step.refreshes || all_finite(&across[..course.moments]);
         if step.refreshes {

@@ -16,11 +16,12 @@ use crate::backends::cpu::pass::Pass;
 use crate::backends::cpu::scratch::Scratch;
 use std::ops::Range;
 
-pub fn gradients<V: Lanes>(pass: &Pass<V>, tile: &Tile, job: &BackwardJob) {
+/// It stops and returns as [`filter`] does.
+pub fn gradients<V: Lanes>(pass: &Pass<V>, tile: &Tile, job: &BackwardJob) -> Option<Tile> {
     match (job.observed.guide.len(), job.channels) {
         _ if job.to_guide.is_empty() => {
             let observed = Observed { inputs: job.grads.clone(), ..job.observed.clone() };
-            filter::<V, true>(pass, tile, &observed, &job.to_inputs);
+            filter::<V, true>(pass, tile, &observed, &job.to_inputs)
         }
         (1, 1) => run::<V, 1, true>(pass, tile, job),
         (1, _) => run::<V, 1, false>(pass, tile, job),
@@ -30,7 +31,11 @@ pub fn gradients<V: Lanes>(pass: &Pass<V>, tile: &Tile, job: &BackwardJob) {
 }
 
 /// With `ALONE`, the guide's sums go through the registers together with those of the one channel.
-fn run<V: Lanes, const G: usize, const ALONE: bool>(pass: &Pass<V>, tile: &Tile, job: &BackwardJob) {
+fn run<V: Lanes, const G: usize, const ALONE: bool>(
+    pass: &Pass<V>,
+    tile: &Tile,
+    job: &BackwardJob,
+) -> Option<Tile> {
     let (planes, count, terms) =
         ([&job.observed.guide[..], &job.observed.inputs, &job.grads].concat(), job.channels, guide_terms(G));
     let sizes = [planes.len(), terms + count * (2 * G + 2), terms + count * (2 * G + 1), G + count + 1];
@@ -52,7 +57,7 @@ fn run<V: Lanes, const G: usize, const ALONE: bool>(pass: &Pass<V>, tile: &Tile,
     let adjoints = images.fold.factors(Factor::Adjoint, arena);
 
     for position in images.positions() {
-        let step = images.step(position);
+        let Some(step) = images.step(position) else { return Some(images.rest(tile, position)) };
         enter!(V, || fit_row(&images, step, &mut guide, &mut channels));
         let Some(y) = step.output else { continue };
         enter!(V, || {
@@ -67,6 +72,7 @@ fn run<V: Lanes, const G: usize, const ALONE: bool>(pass: &Pass<V>, tile: &Tile,
             }
         });
     }
+    None
 }
 
 /// Moves every sum one row down, and fits that row.

@@ -14,8 +14,8 @@ use crate::backends::cpu::scratch::Scratch;
 use crate::backends::cpu::sink::Sink;
 use std::ops::Range;
 
-/// Filters the inputs of `observed` into `outputs`. With `ADJOINT` they are gradients. Otherwise it stops
-/// when a sum is not finite, and returns the part of the tile that is still to be done.
+/// Filters the inputs of `observed` into `outputs`. With `ADJOINT` they are gradients. It stops where eps
+/// would have to be raised, or a sum of images is not finite, and returns the part of the tile that is still to be done.
 pub fn filter<V: Lanes, const ADJOINT: bool>(
     pass: &Pass<V>,
     tile: &Tile,
@@ -51,12 +51,11 @@ fn run<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
     let factor = if ADJOINT { Factor::Adjoint } else { Factor::Scale };
     let (factors, q) = (images.fold.factors(factor, arena), arena.take::<Quad>(images.fold.len));
 
-    let mut done = tile[1].start;
     for position in images.positions() {
-        let step = images.step(position);
+        let Some(step) = images.step(position) else { return Some(images.rest(tile, position)) };
         let finite = enter!(V, || fit_row(&images, step, &mut shared, &mut channels));
         if !finite && !ADJOINT {
-            return Some([tile[0].clone(), done..tile[1].end, tile[2].clone()]);
+            return Some(images.rest(tile, position));
         }
         let Some(y) = step.output else { continue };
         for (channel, output) in channels.iter_mut().zip(outputs) {
@@ -71,7 +70,6 @@ fn run<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
                 images.fold.write(output, y, q);
             });
         }
-        done += 1;
     }
     None
 }

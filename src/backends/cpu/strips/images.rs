@@ -10,6 +10,7 @@ use crate::backends::cpu::observed::{Observed, Regulariser};
 use crate::backends::cpu::pass::Pass;
 use crate::backends::cpu::planes::Plane;
 use crate::backends::cpu::scratch::Arena;
+use crate::backends::primitives::RESOLUTION;
 use std::ops::Range;
 
 /// The planes of a wider guide would not fit the registers.
@@ -124,26 +125,45 @@ impl<'a, V: Lanes, const G: usize> Images<'a, V, G> {
         self.read.start..(self.outputs.end + 2 * self.pass.axes[1].radius) as isize
     }
 
-    /// Reads the row at `entering`.
-    pub fn step(&mut self, entering: isize) -> Step {
+    /// Reads the row at `entering`. It is `None` if the guide is so large there that eps would have to be raised.
+    pub fn step(&mut self, entering: isize) -> Option<Step> {
         let (y, len) = (self.pass.axes[1], self.fold.len);
         let (radius, first_fit) = (y.radius as isize, y.start(&self.outputs, 1));
         let rows = [entering, entering - y.side() as isize].map(|position| self.slot(position));
         if let Some(y) = y.pixel(entering).filter(|_| self.read.contains(&entering)) {
-            enter!(V, || {
+            let is_large = enter!(V, || {
+                let mut is_large = false;
                 for (plane, row) in self.planes.iter().zip(self.ring[rows[0]..].chunks_exact_mut(len)) {
                     self.fold.read(plane, y, row);
                 }
-            })
+                for j in 0..G {
+                    let mut largest = 0;
+                    // The bits of a magnitude rise with it, and whole numbers' maxima are vectorised.
+                    for value in self.ring[rows[0] + j * len..][..len].as_flattened() {
+                        largest = largest.max(value.abs().to_bits());
+                    }
+                    is_large |= f64::from(f32::from_bits(largest)).powi(2) * RESOLUTION[1] > self.eps[j];
+                }
+                is_large
+            });
+            if is_large {
+                return None;
+            }
         }
-        Step {
+        Some(Step {
             entering,
             rows,
             next: y.pixel(entering + 1).unwrap_or(0),
             fits: entering - radius >= first_fit,
             slot: (entering - radius - first_fit).max(0) as usize % y.side(),
             output: usize::try_from(entering - 2 * radius).ok().filter(|row| self.outputs.contains(row)),
-        }
+        })
+    }
+
+    /// The part of `tile` that is still to be done when the row at `entering` has not been taken.
+    pub fn rest(&self, [frames, rows, columns]: &Tile, entering: isize) -> Tile {
+        let next = entering - 2 * self.pass.axes[1].radius as isize;
+        [frames.clone(), next.max(rows.start as isize) as usize..rows.end, columns.clone()]
     }
 
     /// Where the images' row at `position` is in the ring.
