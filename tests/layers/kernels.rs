@@ -130,7 +130,7 @@ fn on_f32_images_they_agree_to_its_rounding() {
 
 #[test]
 fn in_single_precision_they_stay_close() {
-    // On CUDA a video with 11 guide channels is fitted by libtorch's LU, and its eps gets an error of 3.1e-5.
+    // On CUDA a video with 11 guide channels is fitted by libtorch's ops, and its eps gets an error of 3.1e-5.
     check(Precision::Single, Kind::Float, if emulated() { 3.2e-5 } else { 3e-5 });
 }
 

@@ -61,10 +61,8 @@ pub fn backward(
     if to_guide && filtered {
         slopes = a.iter().map(times_w).collect::<Result<_, _>>()?;
     }
-    let eps_rows = features(eps, mode)?;
     if to_weights {
-        let penalty =
-            (0..side).map(|j| a[j].f_mul(&eps_rows[j % eps_rows.len()])).collect::<Result<Vec<_>, _>>()?;
+        let penalty = (0..side).map(|j| a[j].f_mul(&solver.eps[j])).collect::<Result<Vec<_>, _>>()?;
         let own = plus_dot(&c.f_mul(b)?, &u, &penalty)?;
         e.push(shared(if averaged { plus_dot(&own, &g_parts, &result)? } else { own })?);
     }
@@ -89,6 +87,7 @@ pub fn backward(
         gradients[1] = Some(boxes.times_mass(&times_w(fitted_g)?)?);
     }
     if to_eps {
+        let eps_rows = features(eps, mode)?;
         let times_total = |x: Tensor| {
             weights.map_or(Ok(x.shallow_clone()), |w| x.f_div(&w.inverse.f_masked_fill(&w.empty, 1)?))
         };

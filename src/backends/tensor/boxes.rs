@@ -43,6 +43,11 @@ impl Boxes {
         Ok(Self { plan, mean, fused, lines, mass })
     }
 
+    /// Whether a sum runs along the whole of each line.
+    pub fn is_cumulative(&self) -> bool {
+        self.fused.is_none() && !self.plan.may_be_single()
+    }
+
     /// Adds what windows see beyond the edge. A product of extended tensors is itself extended.
     pub fn extend(&self, planes: &Tensor) -> Result<Tensor> {
         match (self.fused, self.plan.window.border) {

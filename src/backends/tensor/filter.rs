@@ -3,6 +3,7 @@
 use super::algebra::{features, minus_dot, minus_outer, minus_times, outer, plus_dot, row, times};
 use super::means::Means;
 use super::merged;
+use super::rounding::raised;
 use super::solve::Solver;
 use crate::backends::primitives::Product;
 use crate::helpers::shape::{convert_pair, join};
@@ -27,9 +28,12 @@ pub fn guided_filter(
 ) -> Result<(Vec<Tensor>, LinearFit)> {
     let (i, p) = convert_pair(guide, input, |image| means.extend(image))?;
     let (i, p) = (features(&i, mode)?, slice::from_ref(&p));
+    let eps = features(eps, mode)?;
 
-    let [mean_i, var_i, mean_p, cov_ip] = if means.merges {
-        merged::moments(means, &i, &p[0], input)?
+    let [mean_i, var_i, mean_p, cov_ip, eps] = if means.merges {
+        let [mean_i, var_i, mean_p, cov_ip] = merged::moments(means, &i, &p[0], input)?;
+        let eps = raised(means, &eps, &var_i, i.len())?;
+        [mean_i, var_i, mean_p, cov_ip, eps]
     } else {
         let [mean_i, corr_i, mean_p, corr_ip] = if bridge::is_same(guide, input) {
             own_moments(means.of_extended([&i, &outer(&i)?])?)?
@@ -38,10 +42,10 @@ pub fn guided_filter(
         };
         let var_i = minus_outer(&corr_i, &mean_i)?;
         let cov_ip = minus_times(&corr_ip, &mean_i, &mean_p[0])?;
-        [mean_i, var_i, mean_p, cov_ip]
+        [mean_i, var_i, mean_p, cov_ip, raised(means, &eps, &corr_i, i.len())?]
     };
 
-    let solver = Solver::new(var_i, &features(eps, mode)?, i.len())?;
+    let solver = Solver::new(var_i, eps)?;
     let a = solver.solve(cov_ip)?;
     let b = vec![minus_dot(&mean_p[0], &a, &mean_i)?];
 

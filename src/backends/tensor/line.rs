@@ -47,6 +47,16 @@ impl Line {
         [self.radius + 1, self.radius + self.runs.map_or(0, |[count, run]| count * run - self.len)]
     }
 
+    /// How far apart windows may lie, from the first on, and still hold every pixel between them.
+    pub fn step(&self) -> i64 {
+        self.radius + 1
+    }
+
+    /// The results of those windows.
+    pub fn sampled(&self, results: &Tensor) -> Result<Tensor> {
+        Ok(results.f_slice(self.dim, 0, None, self.step())?)
+    }
+
     /// The extended line of a mirrored border.
     pub fn mirror(&self, planes: &Tensor) -> Result<Tensor> {
         let (Self { dim, len, .. }, [before, after]) = (*self, self.margins());

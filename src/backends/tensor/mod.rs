@@ -11,6 +11,7 @@ mod filter;
 mod line;
 mod means;
 mod merged;
+mod rounding;
 mod screen;
 mod solve;
 mod upsample;

@@ -2,38 +2,45 @@
 
 use super::algebra::{pair, pairs};
 use crate::Result;
-use crate::bridge::{is_portable, minus_product};
+use crate::bridge::{is_portable, is_tracing, minus_product};
 use tch::Tensor;
 
-/// The elimination below launches about `side³ / 6` ops, so larger systems go to libtorch's solver.
-/// ONNX has none.
+/// Entry by entry, the elimination launches about `side³ / 6` ops. Larger systems go by whole matrices.
 const MAX_UNROLLED: usize = 8;
 
-pub enum Solver {
-    /// `L D Lᵀ`, with `D` on the diagonal and `L` below it. Unlike the cofactor formula, this
-    /// stays accurate when the guide's channels are nearly equal.
-    Factored(Vec<Tensor>),
-    /// A matrix in the last two dimensions, for each sample and pixel.
-    Matrices(Tensor),
+/// `Σ + eps` as `L D Lᵀ`. Unlike the cofactor formula, this stays accurate when the guide's channels are
+/// nearly equal.
+pub struct Solver {
+    /// `D` on the diagonal, and `L` below it.
+    factors: Vec<Tensor>,
+    /// That of each row.
+    pub eps: Vec<Tensor>,
 }
 
 impl Solver {
-    /// `sigma` is a stored triangle. `eps` has one entry, or one for each row.
-    pub fn new(mut sigma: Vec<Tensor>, eps: &[Tensor], side: usize) -> Result<Self> {
-        // Rounding can take a variance below zero, and a tiny eps must not be cancelled.
-        let regularise = |variance: &Tensor, k: usize| variance.f_clamp_min(0)?.f_add(&eps[k % eps.len()]);
+    /// `sigma` is a stored triangle, and each `eps` is above its rounding.
+    pub fn new(mut sigma: Vec<Tensor>, eps: Vec<Tensor>) -> Result<Self> {
+        let side = eps.len();
+        // Another runtime may round a trace's sums worse than we allow for.
+        let pivot = |variance: &Tensor, k: usize| {
+            if is_tracing() { variance.f_clamp_min(0)?.f_add(&eps[k]) } else { variance.f_add(&eps[k]) }
+        };
         if side > MAX_UNROLLED && !is_portable() {
-            for k in 0..side {
-                sigma[pair(k, k)] = regularise(&sigma[pair(k, k)], k)?;
-            }
             let entries: Vec<_> =
                 (0..side * side).map(|index| &sigma[pair(index / side, index % side)]).collect();
-            return Ok(Self::Matrices(
-                Tensor::f_cat(&entries, 1)?.f_movedim([1], [-1])?.f_unflatten(-1, [side as i64; 2])?,
-            ));
+            let mut rest = Tensor::f_cat(&entries, 1)?.f_unflatten(1, [side as i64; 2])?;
+            for k in 0..side {
+                let after = |matrix: &Tensor, dim| matrix.f_narrow(dim, 1, (side - k - 1) as i64);
+                let (first, others) = (rest.f_select(2, 0)?, after(&after(&rest, 1)?, 2)?);
+                sigma[pair(k, k)] = pivot(&first.f_narrow(1, 0, 1)?, k)?;
+                let column = after(&first, 1)?.f_div(&sigma[pair(k, k)])?;
+                rest = minus_product(&others, &column.f_unsqueeze(2)?, &after(&first, 1)?.f_unsqueeze(1)?)?;
+                (k + 1..side).zip(column.f_split(1, 1)?).for_each(|(i, factor)| sigma[pair(i, k)] = factor);
+            }
+            return Ok(Self { factors: sigma, eps });
         }
         for k in 0..side {
-            sigma[pair(k, k)] = regularise(&sigma[pair(k, k)], k)?;
+            sigma[pair(k, k)] = pivot(&sigma[pair(k, k)], k)?;
             let column = (k + 1..side)
                 .map(|i| sigma[pair(i, k)].f_div(&sigma[pair(k, k)]))
                 .collect::<Result<Vec<_>, _>>()?;
@@ -45,33 +52,19 @@ impl Solver {
                 sigma[pair(k + 1 + i, k)] = factor;
             }
         }
-        Ok(Self::Factored(sigma))
+        Ok(Self { factors: sigma, eps })
     }
 
     pub fn solve(&self, mut x: Vec<Tensor>) -> Result<Vec<Tensor>> {
-        match self {
-            Self::Factored(factors) => {
-                for (i, k) in pairs(x.len()).filter(|(i, k)| k < i) {
-                    x[i] = minus_product(&x[i], &factors[pair(i, k)], &x[k])?;
-                }
-                for i in (0..x.len()).rev() {
-                    x[i] = x[i].f_div(&factors[pair(i, i)])?;
-                    for k in i + 1..x.len() {
-                        x[i] = minus_product(&x[i], &factors[pair(k, i)], &x[k])?;
-                    }
-                }
-                Ok(x)
-            }
-            Self::Matrices(matrices) => {
-                // Checking for errors would wait for the device, and the matrices are positive definite.
-                let (solution, _) = Tensor::f_linalg_solve_ex(
-                    matrices,
-                    &Tensor::f_stack(&x, -1)?.f_movedim([1], [-1])?,
-                    true,
-                    false,
-                )?;
-                Ok(solution.f_movedim([-1], [1])?.f_unbind(-1)?)
+        for (i, k) in pairs(x.len()).filter(|(i, k)| k < i) {
+            x[i] = minus_product(&x[i], &self.factors[pair(i, k)], &x[k])?;
+        }
+        for i in (0..x.len()).rev() {
+            x[i] = x[i].f_div(&self.factors[pair(i, i)])?;
+            for k in i + 1..x.len() {
+                x[i] = minus_product(&x[i], &self.factors[pair(k, i)], &x[k])?;
             }
         }
+        Ok(x)
     }
 }
