@@ -17,6 +17,7 @@ mod kernels;
 mod plain;
 mod properties;
 mod reported;
+mod rounding;
 mod storage;
 mod unusual_tensors;
 mod video;

@@ -5,6 +5,7 @@
 
 use super::arguments::layout_assertions;
 use crate::Border;
+use crate::backends::primitives::RESOLUTION;
 use tch::Kind;
 
 /// The most guide channels that the kernels fit to with every option.
@@ -183,6 +184,12 @@ impl Variant {
             |name: &str, value: &dyn std::fmt::Display| text += &format!("#define {name} {value}\n");
         define("Program", &format!("{program:?}"));
         define("REAL", &real);
+        define("ROUGH", &if paired { "float" } else { real });
+        // A pair has 7 bits less than f64.
+        define(
+            "RESOLUTION",
+            &format!("{:e}", RESOLUTION[usize::from(double)] * if paired { 128.0 } else { 1.0 }),
+        );
         define("WEIGHTED", &weighted);
         define("FULL", &full);
         define("SMALL", &(few_sums && !(double && columns > 1)));

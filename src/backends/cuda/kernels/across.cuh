@@ -35,6 +35,9 @@ struct Across {
     __syncthreads();
   }
 
+  // What `sum` subtracts from plane `k`, and so has the rounding of.
+  DEVICE T before(int first, int k) const { return first % SEGMENT > 0 ? totals[k][slot(first - 1)] : T(0.0); }
+
   // The sum of the columns from `first` to `last`, both included.
   DEVICE Planes<T, N> sum(int first, int last) const {
     Planes<T, N> sum;

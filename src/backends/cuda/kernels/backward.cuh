@@ -43,7 +43,7 @@ struct Centre {
 };
 
 // Fits the incoming gradient, and the input once more.
-struct SolveBackward : Base {
+struct SolveBackward : Fitting {
   static constexpr int MOMENTS = Observation<FULL>::MOMENTS, PLANES = MOMENTS + G + 1;
   struct Sources {
     Observation<FULL> observation;
@@ -52,7 +52,7 @@ struct SolveBackward : Base {
   // An eps that all rows share has its gradient summed down each tile.
   Real to_eps[G] = {};
 
-  using Base::Base;
+  using Fitting::Fitting;
 
   DEVICE Sources fetch(Pixel p) const { return {Observation<FULL>::at(a, p), a.averaged ? Upstream::at(a, p, any_spoiled) : Upstream{}}; }
 
@@ -65,10 +65,11 @@ struct SolveBackward : Base {
   }
 
   DEVICE void finish(Planes<Real, PLANES> means, Pixel p) {
+    passed([&](int k) { return means.values[k]; });
     const Real inverse = normalise(a, p, means.values, MOMENTS), w = weight_at(a, p);
     Real* const moments = means.values + MOMENTS;
     if (!a.averaged) Upstream::at(a, p, any_spoiled).scaled(a, p, means.values, moments);
-    const Fit fit(a, p, means.values);
+    const Fit fit(a, p, means.values, peaks, inverse);
     Real u[G + 1];
     fit.solve(moments, u);
 #pragma unroll

@@ -78,8 +78,8 @@ struct Spoiled : Base {
 #endif
 
 // From the moments to `a` and `b`, which are NaN where the window holds a bad pixel.
-struct Solve : Base {
-  using Base::Base;
+struct Solve : Fitting {
+  using Fitting::Fitting;
   using Sources = Observation<true>;
   static constexpr int PLANES = Sources::MOMENTS;
 
@@ -96,9 +96,10 @@ struct Solve : Base {
   }
 
   DEVICE void finish(Planes<Real, PLANES> means, Pixel p) {
+    passed([&](int k) { return means.values[k]; });
     const Real inverse = normalise(a, p, means.values, PLANES);
     Real coefficients[G + 1];
-    Fit(a, p, means.values).solve(means.values + G + TRIANGLE, coefficients);
+    Fit(a, p, means.values, peaks, inverse).solve(means.values + G + TRIANGLE, coefficients);
 #pragma unroll
     for (int k = 0; k <= G; ++k) store_plane(a.output, p, k, unless(means.bad, coefficients[k]));
     if (WEIGHTED && a.known.data && p.c == 0) store_plane(a.known, p, 0, inverse > Real(0.0) ? Real(1.0) : Real(0.0));

@@ -5,6 +5,7 @@
 //
 // A `Program` supplies the arithmetic: `fetch` reads a pixel, `terms` gives the `PLANES` values to
 // be summed, `finish` takes their means at a pixel, and `end` follows a thread's last row.
+// `passed` tells it of totals that are larger than its means, and whose rounding those carry.
 
 KERNEL void kernel(const Arguments a) {
   constexpr int N = Program::PLANES;
@@ -61,6 +62,7 @@ KERNEL void kernel(const Arguments a) {
         const Real scale = column_scale * rows.scale(y);
 #pragma unroll
         for (int k = 0; k < N; ++k) means.values[k] = means.values[k] * scale;
+        program.passed([&](int k) { return across.before(thread, k) * scale; });
         program.finish(means, tile.at(y, tile.left + thread));
       }
     }

@@ -60,6 +60,8 @@ KERNEL void kernel(const Arguments a) {
     Program program(a);
 
     Planes<f64, N> sums{};
+    // The errors of the rows' totals are independent, and are those of f64 in either precision.
+    const f64 share = f64(a.x.inverse_side) * f64(sqrtf(float(a.y.inverse_side))) * f64(sizeof(Real) == 4 ? 0x1p-29 : 1.0);
     const auto add = [&](int y, f64 times, int rows_entering) {
       if (!is_pixel(y)) return;
       f64 bad = f64(0.0);
@@ -67,6 +69,7 @@ KERNEL void kernel(const Arguments a) {
         const f64 weight = times * factor;
 #pragma unroll
         for (int k = 0; k < N; ++k) sums.values[k] = fma(weight, load_plane<f64>(a.prefix, tile.at(y, entry), k), sums.values[k]);
+        program.passed([&](int k) { return load_plane<f64>(a.prefix, tile.at(y, entry), k) * share; });
         bad = fma(factor, load_plane<f64>(a.prefix, tile.at(y, entry), N), bad);
       });
       if (bad > f64(0.5)) sums.bad += rows_entering;
