@@ -8,6 +8,7 @@ mod function;
 pub mod graph;
 #[cfg(feature = "train")]
 pub mod group;
+pub mod heap;
 mod installation;
 mod memory;
 mod meta;

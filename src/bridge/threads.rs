@@ -1,6 +1,7 @@
 //! libtorch's thread pool.
 
 use super::errors::{Report, checked, contained};
+use super::heap::{room, table};
 use crate::{Error, Result};
 use std::ffi::c_void;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -44,15 +45,18 @@ pub fn parallel_for(count: usize, workers: usize, task: &(dyn Fn(usize) + Sync))
     queue.error.into_inner().ok().flatten().map_or(Ok(()), Err)
 }
 
-/// [`parallel_for`], with the results in the order of their indices.
+/// [`parallel_for`] of a task that can fail, with the results in the order of their indices.
 pub fn parallel_map<T: Send + Sync>(
     count: usize,
     workers: usize,
-    task: impl Fn(usize) -> T + Sync,
+    task: impl Fn(usize) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
-    let results: Vec<_> = (0..count).map(|_| OnceLock::new()).collect();
-    parallel_for(count, workers, &|index| _ = results[index].set(task(index)))?;
-    Ok(results.into_iter().filter_map(OnceLock::into_inner).collect())
+    let (places, mut results) = (table(count, |_| OnceLock::new())?, room(count)?);
+    parallel_for(count, workers, &|index| _ = places[index].set(task(index)))?;
+    for result in places.into_iter().filter_map(OnceLock::into_inner) {
+        results.push(result?);
+    }
+    Ok(results)
 }
 
 #[cfg(test)]

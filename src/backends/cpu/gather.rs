@@ -36,7 +36,7 @@ impl Kernel for Gathered<'_> {
     fn run<V: Lanes>(self) -> Self::Output {
         let (Self { resampling, needed, screened, .. }, geometry) =
             (&self, &Geometry::<V>::new(self.resampling)?);
-        let (source, groups) = (geometry.source, geometry.groups());
+        let (source, groups) = (geometry.source, geometry.groups()?);
         let guide = resampling.guide.filter(|_| needed[1]);
         // The groups that share a guide add to one gradient, so one thread takes them in turn. The
         // sum is not rounded to half precision on the way.
@@ -55,13 +55,13 @@ impl Kernel for Gathered<'_> {
 
         let (sources, guides) =
             (to_source.as_ref().map(Image::new).transpose()?, to_guide.as_ref().map(Image::new).transpose()?);
-        let (grad, collect) = (Image::new(self.grad)?, &Collect::new(&geometry.columns));
+        let (grad, collect) = (Image::new(self.grad)?, &Collect::new(&geometry.columns)?);
         let (height, longest) = (geometry.rows.source, geometry.rows.source.max(resampling.target[0]));
         // A band also reads the target rows of one source row before its own.
         let bands = longest.div_ceil(4 * BAND).next_multiple_of(2).min(height);
         let pixels =
             source.size[0] * geometry.channels * longest * resampling.target[1].max(geometry.columns.source);
-        bridge::parallel_for(source.size[0] * groups.len() / turns * bands, workers(pixels / 4), &|index| {
+        bridge::parallel_map(source.size[0] * groups.len() / turns * bands, workers(pixels / 4), |index| {
             let (first, band) = (index / bands * turns, index % bands);
             for turn in first..first + turns {
                 let (n, channels) = (turn / groups.len(), groups[turn % groups.len()].clone());
@@ -76,8 +76,9 @@ impl Kernel for Gathered<'_> {
                     screened: *screened,
                 };
                 // SAFETY: the gradients are new, and the groups that share a plane take each band in turn.
-                unsafe { group.run(n, channels, grid::part(height, bands, band)) };
+                unsafe { group.run(n, channels, grid::part(height, bands, band)) }?;
             }
+            Ok(())
         })?;
         Ok(vec![to_source, to_guide])
     }
@@ -107,11 +108,11 @@ impl<V: Lanes> Group<'_, V> {
     ///
     /// # Safety
     /// Nothing else may be using those rows of the gradients.
-    unsafe fn run(&self, n: usize, channels: Range<usize>, rows: Range<usize>) {
+    unsafe fn run(&self, n: usize, channels: Range<usize>, rows: Range<usize>) -> Result<()> {
         let (geometry, count, width) = (self.geometry, channels.len(), self.geometry.columns.taps.len());
         let (maps, stride) = (count * (self.guide.len() + 1), self.collect.room(width) / LINE);
         let lines = 2 * maps * stride + (self.guide.len() + count) * ROWS;
-        let mut scratch = Scratch::new(Between::bytes(geometry, count) + lines * size_of::<V::Line>());
+        let mut scratch = Scratch::new(Between::bytes(geometry, count) + lines * size_of::<V::Line>())?;
         let arena = &mut scratch.arena();
         let (mut between, mut shares) =
             (Between::new(geometry, n, channels, arena), Shares::new(maps, stride, arena));
@@ -143,6 +144,7 @@ impl<V: Lanes> Group<'_, V> {
             }
             shares.step_down();
         }
+        Ok(())
     }
 
     /// [`Self::sweep`] as far as [`direct::columns`], for a few features at a time.

@@ -1,7 +1,8 @@
 //! The geometry of a pass: borders, window counts, the cut into tiles, and the place of a block.
 
 use super::lanes::{LINE, Real};
-use crate::Border;
+use crate::bridge::heap::{room, table};
+use crate::{Border, Result};
 use std::ops::Range;
 
 /// One direction of the image, extended beyond its ends by the border rule.
@@ -88,26 +89,28 @@ impl Axis {
 /// An axis's factors, at every position that a block can reach.
 pub struct Table<T> {
     margin: isize,
-    factors: [Vec<T>; 5],
+    len: usize,
+    /// `len` values of each, one after another.
+    factors: Vec<T>,
 }
 
 impl<T: Real> Table<T> {
-    pub fn new(axis: Axis, mean: bool) -> Self {
+    pub fn new(axis: Axis, mean: bool) -> Result<Self> {
         let margin = (4 * axis.radius + 1 + 2 * LINE) as isize;
-        let mut factors = [(); 5].map(|()| Vec::with_capacity(axis.len + 2 * margin as usize));
-        for position in -margin..axis.len as isize + margin {
-            factors
-                .iter_mut()
-                .zip(axis.factors(position, mean))
-                .for_each(|(table, value)| table.push(T::of(value)));
+        let len = axis.len + 2 * margin as usize;
+        let mut factors = table(5 * len, |_| T::zeroed())?;
+        for (index, position) in (-margin..axis.len as isize + margin).enumerate() {
+            for (factor, value) in axis.factors(position, mean).into_iter().enumerate() {
+                factors[factor * len + index] = T::of(value);
+            }
         }
-        Self { margin, factors }
+        Ok(Self { margin, len, factors })
     }
 
     /// `factor` at the [`LINE`] positions from `position`.
     #[inline(always)]
     pub fn line(&self, factor: Factor, position: isize) -> &[T] {
-        &self.factors[factor as usize][(position + self.margin) as usize..][..LINE]
+        &self.factors[factor as usize * self.len + (position + self.margin) as usize..][..LINE]
     }
 }
 
@@ -219,7 +222,7 @@ const SPLIT_PIXELS: usize = 1 << 14;
 /// Cuts a volume into tiles, for a program that keeps `kept` bytes of each pixel. Sums restart in
 /// each tile, so the cut must depend on neither the thread count nor the batch for results to be
 /// reproducible bit for bit.
-pub fn tiles(axes @ [t, y, _]: [Axis; 3], kept: usize, single: bool) -> Vec<Tile> {
+pub fn tiles(axes @ [t, y, _]: [Axis; 3], kept: usize, single: bool) -> Result<Vec<Tile>> {
     let fitting = KEPT_BYTES / (kept * y.side() * t.len.div_ceil(parts_along(t))).max(1);
     let uncached = t.radius == 0 && fitting < WIDTHS[0] / 2;
     let width = if uncached { UNCACHED_WIDTH } else { fitting.clamp(WIDTHS[0], WIDTHS[1]) };
@@ -236,7 +239,7 @@ fn parts_along(t: Axis) -> usize {
 }
 
 /// Tiles of about this height and width, and at least so many `radii` high.
-pub fn cut([t, y, x]: [Axis; 3], [height, width]: [usize; 2], radii: usize) -> Vec<Tile> {
+pub fn cut([t, y, x]: [Axis; 3], [height, width]: [usize; 2], radii: usize) -> Result<Vec<Tile>> {
     let (along, mut down, mut across) = (parts_along(t), parts(y, height, radii), parts(x, width, RADII));
     if (along * across * down) % 2 == 1 && t.len * x.len * y.len >= SPLIT_PIXELS {
         if 2 * y.len / down >= x.len / across { down += 1 } else { across += 1 }
@@ -252,7 +255,9 @@ pub fn cut([t, y, x]: [Axis; 3], [height, width]: [usize; 2], radii: usize) -> V
             split(x.len, across, LINE).map(move |columns| [frames.clone(), rows.clone(), columns])
         })
     };
-    split(t.len, along, 1).flat_map(planes).collect()
+    let mut tiles = room(along * down * across)?;
+    tiles.extend(split(t.len, along, 1).flat_map(planes));
+    Ok(tiles)
 }
 
 /// How many threads are worth waking for this many pixels.

@@ -14,6 +14,7 @@ use super::stream::{Layout, stream};
 use super::strips;
 use crate::Result;
 use crate::backends::primitives::{Boxing, FitTask, Plan, Product};
+use crate::bridge::heap::{room, table};
 use crate::bridge::{self, Gradients};
 use crate::helpers::shape::sum_to;
 use crate::helpers::storage::Storage;
@@ -30,7 +31,7 @@ const fn has_strips<V: Lanes>() -> bool {
 }
 
 /// The tiles of a program with this `layout`.
-fn tiles_of<V: Lanes>(pass: &Pass<V>, layout: &Layout) -> Vec<Tile> {
+fn tiles_of<V: Lanes>(pass: &Pass<V>, layout: &Layout) -> Result<Vec<Tile>> {
     tiles(pass.axes, (pass.stages - 1) * layout.coefficients * size_of::<V::Real>(), V::SINGLE)
 }
 
@@ -40,19 +41,19 @@ fn each_tile<V: Lanes, T: Send + Sync>(
     pass: &Pass<V>,
     tiles: &[Tile],
     units: usize,
-    work: impl Fn(usize, &Tile) -> T + Sync,
+    work: impl Fn(usize, &Tile) -> Result<T> + Sync,
 ) -> Result<Vec<(usize, T)>> {
     let pixels = units * pass.axes.iter().map(|axis| axis.len).product::<usize>();
     bridge::parallel_map(units * tiles.len(), workers(pixels), |index| {
         let unit = index / tiles.len();
-        (unit, work(unit, &tiles[index % tiles.len()]))
+        Ok((unit, work(unit, &tiles[index % tiles.len()])?))
     })
 }
 
 /// Runs `attempt` on `tile` as if all pixels were finite. If it gives up on a part, runs it there again
 /// with `true`, and returns true.
-fn screening(tile: &Tile, attempt: impl Fn(&Tile, bool) -> Option<Tile>) -> bool {
-    attempt(tile, false).map(|rest| attempt(&rest, true)).is_some()
+fn screening(tile: &Tile, attempt: impl Fn(&Tile, bool) -> Result<Option<Tile>>) -> Result<bool> {
+    Ok(attempt(tile, false)?.map(|rest| attempt(&rest, true)).transpose()?.is_some())
 }
 
 /// A box filter. It returns the result, and whether it has replaced a non-finite pixel.
@@ -74,8 +75,8 @@ impl Kernel for Boxed<'_> {
         let input = Image::new(self.input)?;
         let result = canvas(self.input, input.size, self.storage)?;
         let (output, [batch, channels]) = (Image::new(&result)?, input.size);
-        let (pass, layout) = (&Pass::<V>::new(volume(self.input), plan.window, mean, 1), &boxes::layout());
-        let met = each_tile(pass, &tiles_of(pass, layout), batch * channels, |unit, tile| {
+        let (pass, layout) = (&Pass::<V>::new(volume(self.input), plan.window, mean, 1)?, &boxes::layout());
+        let met = each_tile(pass, &tiles_of(pass, layout)?, batch * channels, |unit, tile| {
             let (n, c) = (unit / channels, unit % channels);
             // SAFETY: the result is new, and each unit's tiles are taken once.
             let output = unsafe { Sink::new(output.plane(n, c), false) };
@@ -104,12 +105,12 @@ impl Kernel for Fitted<'_> {
         let (&FitTask { plan, product, operands, .. }, planes) =
             (self.task, Planes::new(self.task, self.floors)?);
         let ([batch, channels], filtered) = (planes.input.size, product == Product::Filtered);
-        let maps = planes.maps(product, &(0..channels)).len();
+        let maps = channels * planes.maps(product, &(0..1)).len();
         let has_known = !filtered && operands.weights.is_some();
         let storage = if filtered { self.storage } else { Storage::planar(plan.working) };
         let result = canvas(operands.input, [batch, maps + usize::from(has_known)], storage)?;
 
-        let (output, groups) = (Image::new(&result)?, planes.groups(CHANNELS_FORWARD));
+        let (output, groups) = (Image::new(&result)?, planes.groups(CHANNELS_FORWARD)?);
         let with_inputs =
             !bridge::is_same(operands.guide, operands.input) || groups[0].len() != planes.features;
         let job = |unit: usize| {
@@ -127,17 +128,17 @@ impl Kernel for Fitted<'_> {
                 outputs,
             }
         };
-        let pass = &Pass::<V>::new(volume(operands.input), plan.window, true, product.stages());
+        let pass = &Pass::<V>::new(volume(operands.input), plan.window, true, product.stages())?;
         let on_strips = has_strips::<V>() && filtered && strips::covers(pass, &job(0).observed);
-        let tiles = if on_strips { strips::tiles(pass) } else { tiles_of(pass, &job(0).layout()) };
+        let tiles = if on_strips { strips::tiles(pass) } else { tiles_of(pass, &job(0).layout()) }?;
         let met = each_tile(pass, &tiles, batch * groups.len(), |unit, tile| {
             let job = &job(unit);
             let rest = if const { has_strips::<V>() } && on_strips {
-                strips::filter::<V, false>(pass, tile, &job.observed, &job.outputs)
+                strips::filter::<V, false>(pass, tile, &job.observed, &job.outputs)?
             } else {
                 Some(tile.clone())
             };
-            let Some(tile) = &rest else { return false };
+            let Some(tile) = &rest else { return Ok(false) };
             screening(tile, |tile, again| {
                 with_features!(planes.features, |G| stream(
                     pass,
@@ -173,7 +174,7 @@ impl Kernel for Differentiated<'_> {
         let ([batch, _], features) = (planes.input.size, planes.features);
         let [of_guide, of_input, of_eps, of_weights] = self.needed;
         let with_inputs = of_guide || of_eps || of_weights;
-        let groups = planes.groups(if with_inputs { CHANNELS_BACKWARD } else { CHANNELS_FORWARD });
+        let groups = planes.groups(if with_inputs { CHANNELS_BACKWARD } else { CHANNELS_FORWARD })?;
         let (eps_size, eps_maps) = (planes.eps.map_or([1, 1], |eps| eps.size), of_eps && planes.eps_is_map);
 
         // Groups that add to one gradient are taken in turn by one thread. A sum is not rounded to
@@ -230,33 +231,38 @@ impl Kernel for Differentiated<'_> {
             }
         };
         let (pass, per_sample) =
-            (&Pass::<V>::new(volume(operands.input), plan.window, true, 2), groups.len() / turns);
+            (&Pass::<V>::new(volume(operands.input), plan.window, true, 2)?, groups.len() / turns);
         let screened = !self.task.finite.is_set();
         let on_strips = has_strips::<V>()
             && !screened
             && job(0, 0).is_plain()
             && strips::covers(pass, &job(0, 0).observed);
-        let tiles = if on_strips { strips::tiles(pass) } else { tiles_of(pass, &job(0, 0).layout()) };
+        let tiles = if on_strips { strips::tiles(pass) } else { tiles_of(pass, &job(0, 0).layout()) }?;
         let totals = each_tile(pass, &tiles, batch * per_sample, |unit, tile| {
-            let run = |turn: usize| {
+            let run = |turn: usize| -> Result<_> {
                 let job = &job(unit / per_sample, unit % per_sample + turn);
                 let rest = if const { has_strips::<V>() } && on_strips {
-                    strips::gradients(pass, tile, job)
+                    strips::gradients(pass, tile, job)?
                 } else {
                     Some(tile.clone())
                 };
-                let Some(tile) = &rest else { return Vec::new() };
+                let Some(tile) = &rest else { return Ok(Vec::new()) };
                 with_features!(features, |G| {
                     let mut program = Backward::<V, G>::new(pass, tile, job, screened);
-                    stream(pass, tile, &job.layout(), false, &mut program);
-                    program.to_eps
+                    stream(pass, tile, &job.layout(), false, &mut program)?;
+                    Ok(program.to_eps)
                 })
             };
-            (0..turns).map(run).collect::<Vec<_>>()
+            // Only the gradient of eps needs these, so nothing is kept for each tile otherwise.
+            let mut totals = room(if of_eps { turns } else { 0 })?;
+            for turn in 0..turns {
+                totals.extend(Some(run(turn)?).filter(|_| of_eps));
+            }
+            Ok(totals)
         })?;
 
         if of_eps && !eps_maps {
-            let mut sums = vec![0.0; eps_size[0] * eps_size[1]];
+            let mut sums = table(eps_size[0] * eps_size[1], |_| 0.0)?;
             for (unit, totals) in totals {
                 for (totals, group) in totals.iter().zip(&groups[unit % per_sample..]) {
                     for j in 0..features {

@@ -5,6 +5,7 @@ use super::observed::{Observed, Regulariser};
 use super::planes::{Image, volume};
 use crate::Result;
 use crate::backends::primitives::{Eps, FitTask, Operands, Product};
+use crate::bridge::heap::{room, table};
 use crate::helpers::shape::pixel_dims;
 use std::ops::Range;
 use tch::Kind;
@@ -22,12 +23,17 @@ pub struct Planes<'a> {
 pub fn floors(task: &FitTask) -> Result<Vec<f64>> {
     let Some(weights) = task.operands.weights else { return Ok(Vec::new()) };
     let largest = weights.f_detach()?.f_amax(pixel_dims(weights), false)?.f_to_kind(Kind::Double)?;
-    Ok(largest.f_mul_scalar(task.plan.least_weight(&weights.size()))?.f_view(-1)?.try_into()?)
+    let (mut floors, count) = (table(largest.numel(), |_| 0.0)?, largest.numel());
+    largest.f_mul_scalar(task.plan.least_weight(&weights.size()))?.f_copy_data(&mut floors, count)?;
+    Ok(floors)
 }
 
 impl<'a> Planes<'a> {
     pub fn new(task: &FitTask<'a>, floors: &'a [f64]) -> Result<Self> {
         let Operands { guide, input, eps, weights } = task.operands;
+        let features = task.plan.mode.features(guide.size()[1]) as usize;
+        // Every tile needs more than this. So a guide that is too wide is refused before its planes are listed.
+        room::<f64>(features.saturating_mul(features))?;
         Ok(Self {
             guide: Image::new(guide)?,
             input: Image::new(input)?,
@@ -37,7 +43,7 @@ impl<'a> Planes<'a> {
             },
             eps_is_map: eps.is_map(),
             weights: weights.map(Image::new).transpose()?.map(|weights| (weights, floors)),
-            features: task.plan.mode.features(guide.size()[1]) as usize,
+            features,
         })
     }
 
@@ -52,11 +58,11 @@ impl<'a> Planes<'a> {
     }
 
     /// The channels that go through together.
-    pub fn groups(&self, most: usize) -> Vec<Range<usize>> {
+    pub fn groups(&self, most: usize) -> Result<Vec<Range<usize>>> {
         let channels = self.input.size[1];
         let shares = self.shares_guide() && !self.eps.is_ok_and(|eps| eps.size[1] > self.features);
         let count = if shares { channels.div_ceil(most) } else { channels };
-        (0..count).rev().map(|group| grid::part(channels, count, group)).collect()
+        table(count, |group| grid::part(channels, count, count - 1 - group))
     }
 
     pub fn observed(&self, n: usize, channels: &Range<usize>, with_inputs: bool) -> Observed<'a> {

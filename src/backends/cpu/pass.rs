@@ -2,6 +2,7 @@
 
 use super::grid::{Axis, Factor, Place, Table};
 use super::lanes::{Block, LINE, Lanes};
+use crate::Result;
 use crate::options::Window;
 
 pub struct Pass<V: Lanes> {
@@ -12,9 +13,10 @@ pub struct Pass<V: Lanes> {
 }
 
 impl<V: Lanes> Pass<V> {
-    pub fn new(size: [usize; 3], window: Window, mean: bool, stages: usize) -> Self {
+    pub fn new(size: [usize; 3], window: Window, mean: bool, stages: usize) -> Result<Self> {
         let axes = [0, 1, 2].map(|axis| Axis::new(size[axis], window.radii[axis], window.border));
-        Self { axes, tables: axes.map(|axis| Table::new(axis, mean)), stages }
+        let [frames, rows, columns] = axes.map(|axis| Table::new(axis, mean));
+        Ok(Self { axes, tables: [frames?, rows?, columns?], stages })
     }
 
     /// `factor` over a block by columns.

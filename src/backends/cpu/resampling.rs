@@ -5,6 +5,7 @@ use super::lanes::{LINE, Lanes};
 use super::planes::{Image, Plane, volume};
 use super::taps::{Spread, Taps};
 use crate::backends::primitives::UpsampleTask;
+use crate::bridge::heap::{room, table};
 use crate::{Alignment, Result};
 use std::ops::Range;
 use tch::Tensor;
@@ -73,10 +74,21 @@ impl<'a, V: Lanes> Geometry<'a, V> {
         let Resampling { features, weighted, target, alignment, .. } = resampling;
         let (source, [_, height, width]) = (Image::new(resampling.source)?, volume(resampling.source));
         let (rows, columns) =
-            (Taps::new(height, target[0], alignment), Taps::new(width, target[1], alignment));
+            (Taps::new(height, target[0], alignment)?, Taps::new(width, target[1], alignment)?);
+        // Every band needs more than this. So a guide that is too wide is refused before its planes are listed.
+        room::<Lines<V>>(features.saturating_mul(GROUP))?;
         let channels = (source.size[1] - usize::from(weighted)) / (features + 1);
         let guide = resampling.guide.map(Image::new).transpose()?;
-        Ok(Self { source, guide, features, weighted, channels, spread: Spread::new(&columns), rows, columns })
+        Ok(Self {
+            source,
+            guide,
+            features,
+            weighted,
+            channels,
+            spread: Spread::new(&columns)?,
+            rows,
+            columns,
+        })
     }
 
     /// Whether all channels have one guide.
@@ -85,9 +97,9 @@ impl<'a, V: Lanes> Geometry<'a, V> {
     }
 
     /// The channels that go through together.
-    pub fn groups(&self) -> Vec<Range<usize>> {
+    pub fn groups(&self) -> Result<Vec<Range<usize>>> {
         let count = if self.shares_guide() { self.channels.div_ceil(GROUP) } else { self.channels };
-        (0..count).map(|group| grid::part(self.channels, count, group)).collect()
+        table(count, |group| grid::part(self.channels, count, group))
     }
 
     /// The features of channel `c`, in the guide or in an `image` of its shape.

@@ -1,5 +1,7 @@
 //! Each thread's working memory, kept between calls so that it stays mapped and cached.
 
+use crate::Result;
+use crate::bridge::heap::table;
 use bytemuck::{Pod, Zeroable};
 use std::cell::Cell;
 
@@ -23,18 +25,13 @@ pub struct Scratch(Vec<Line>);
 
 impl Scratch {
     /// Room for `bytes`, in up to 16 slices. The contents are whatever the last user left.
-    pub fn new(bytes: usize) -> Self {
+    pub fn new(bytes: usize) -> Result<Self> {
         let (mut lines, needed) = (SPARE.take(), bytes / size_of::<Line>() + 16);
         if lines.len() < needed {
-            lines = Vec::new();
-            // A panic comes back as an error, where a failed `vec!` would end the process.
-            assert!(
-                lines.try_reserve_exact(needed).is_ok(),
-                "out of memory for {bytes} bytes of rows; use a smaller radius"
-            );
-            lines.resize(needed, Line::zeroed());
+            drop(lines);
+            lines = table(needed, |_| Line::zeroed())?;
         }
-        Self(lines)
+        Ok(Self(lines))
     }
 
     pub fn arena(&mut self) -> Arena<'_> {

@@ -26,11 +26,11 @@ impl Kernel for Shrunk<'_> {
         let result = bridge::empty(&[batch, channels, height, width].map(|len| len as i64), self.1, false)?;
         let (output, bands) = (Image::new(&result)?, height.div_ceil(BAND));
         let pixels = batch * channels * height * geometry.columns.source;
-        bridge::parallel_for(batch * channels * bands, workers(pixels / 4), &|index| {
+        bridge::parallel_map(batch * channels * bands, workers(pixels / 4), |index| {
             let (n, c, band) = (index / bands / channels, index / bands % channels, index % bands);
             let (source, rows) = (geometry.source.plane(n, c), grid::part(height, bands, band));
             // SAFETY: the result is new, and each plane's bands are taken once.
-            typed!(source.kind, |T| unsafe { resize::<V, T>(geometry, source, output.plane(n, c), rows) });
+            typed!(source.kind, |T| unsafe { resize::<V, T>(geometry, source, output.plane(n, c), rows) })
         })?;
         Ok(result)
     }
@@ -43,11 +43,11 @@ unsafe fn resize<V: Lanes, T: Sample>(
     source: Plane,
     output: Plane,
     rows: Range<usize>,
-) {
+) -> Result<()> {
     let (spread, count) = (&geometry.spread, output.size[2].div_ceil(LINE));
     // The right pixels of the last line are read as if one more pair followed.
     let pairs = count * LINE + 1;
-    let mut scratch = Scratch::new(2 * pairs * size_of::<[T; 2]>() + count * size_of::<V::Line>());
+    let mut scratch = Scratch::new(2 * pairs * size_of::<[T; 2]>() + count * size_of::<V::Line>())?;
     let mut arena = scratch.arena();
     let (upper, lower, lines) =
         (arena.zeroed::<[T; 2]>(pairs), arena.zeroed(pairs), arena.take::<V::Line>(count));
@@ -77,4 +77,5 @@ unsafe fn resize<V: Lanes, T: Sample>(
         // SAFETY: the caller's promise.
         unsafe { output.write_row::<V>(y, lines) };
     }
+    Ok(())
 }

@@ -7,6 +7,8 @@
 use super::hints::{CACHE_LINE, pinned, prefetch_near, unrolled};
 use super::lanes::{Block, LINE, Lanes, enter};
 use super::scratch::Arena;
+use crate::Result;
+use crate::bridge::heap::table;
 use std::marker::PhantomData;
 
 /// Where successive values go in a ring that holds one window: each replaces the one that leaves.
@@ -23,10 +25,9 @@ pub struct Slots<V> {
 
 impl<V: Lanes> Slots<V> {
     /// For a ring of `side` slots, each `stride` vectors long.
-    pub fn new(side: usize, stride: usize) -> Self {
-        let offsets =
-            (0..side).cycle().take(side + LINE).map(|slot| slot * stride * size_of::<V>()).collect();
-        Self { offsets, current: 0, next: 0, side, stride, vector: PhantomData }
+    pub fn new(side: usize, stride: usize) -> Result<Self> {
+        let offsets = table(side + LINE, |slot| slot % side * stride * size_of::<V>())?;
+        Ok(Self { offsets, current: 0, next: 0, side, stride, vector: PhantomData })
     }
 
     /// Moves on to the next `count` slots.

@@ -1,60 +1,55 @@
 //! Finds the results that a non-finite pixel reaches, as one bit for each pixel.
 
 use super::grid::workers;
-use super::planes::{Image, Plane, volume};
+use super::planes::{Image, volume};
 use crate::backends::primitives::{FitTask, Operands, Product};
+use crate::bridge::heap::{room, table};
 use crate::options::Window;
 use crate::{Result, bridge};
-use std::sync::Mutex;
+use std::sync::{Mutex, PoisonError};
 use tch::Tensor;
 
 /// The rows in one thread's share of a search.
 const BAND: usize = 64;
 
-/// The pixels of one plane. Each row starts a new word.
-#[derive(Clone)]
-struct Bits {
+/// The spoiled pixels of each of an input's planes. Each row starts a new word.
+pub struct Spoiled {
     words: Vec<u64>,
+    channels: usize,
     size: [usize; 3],
 }
 
-/// The spoiled pixels of each of an input's planes.
-pub struct Spoiled {
-    planes: Vec<Bits>,
-    channels: usize,
+/// Those of one plane.
+struct Bits<'a> {
+    words: &'a mut [u64],
+    size: [usize; 3],
 }
 
 impl Spoiled {
     pub fn of_box(input: &Tensor, window: Window) -> Result<Self> {
-        let mut planes = non_finite(input)?;
-        planes.iter_mut().for_each(|plane| plane.dilate(window));
-        Ok(Self { planes, channels: input.size()[1] as usize })
+        Self::non_finite(input)?.change(|_, mut bits| bits.dilate(window))
     }
 
     /// On the CPU the layers have checked the weights and eps, so only the guide and the input can be bad.
     pub fn of_fit(task: &FitTask) -> Result<Self> {
         let Operands { guide, input, weights, .. } = task.operands;
-        let (guides, inputs) = (non_finite(guide)?, non_finite(input)?);
+        let (guides, inputs) = (Self::non_finite(guide)?, Self::non_finite(input)?);
         let (features, weights) =
             (task.plan.mode.features(guide.size()[1]) as usize, weights.map(Image::new).transpose()?);
-        let [guide_channels, channels] = [guide, input].map(|image| image.size()[1] as usize);
         let (window, filtered) =
             (task.plan.window.times(task.product.stages()), task.product == Product::Filtered);
-        let planes = bridge::parallel_map(inputs.len(), workers(input.numel()), |index| {
-            let (n, mut bits) = (index / channels, inputs[index].clone());
-            let guides = &guides
-                [n * guide_channels + if features == 1 { index % guide_channels } else { 0 }..][..features];
-            guides.iter().for_each(|guide| bits.include(guide));
+        inputs.change(|[n, c], mut bits| {
+            let guides = (0..features).map(|j| guides.plane(n, if features == 1 { c } else { j }));
+            guides.clone().for_each(|guide| bits.include(guide));
             if let Some(weights) = weights {
                 let weights = weights.plane(n, 0);
                 bits.retain(|pixel| weights.get(pixel) != 0.0);
             }
-            bits.dilate(window);
+            bits.dilate(window)?;
             // Whatever its weight, a pixel's own output needs its guide.
-            guides.iter().filter(|_| filtered).for_each(|guide| bits.include(guide));
-            bits
-        })?;
-        Ok(Self { planes, channels })
+            guides.filter(|_| filtered).for_each(|guide| bits.include(guide));
+            Ok(())
+        })
     }
 
     /// Sets the spoiled pixels of the first `maps` channels of a new tensor, which repeat the input's.
@@ -63,69 +58,99 @@ impl Spoiled {
         bridge::parallel_for(image.size[0] * maps, workers(tensor.numel()), &|index| {
             let (n, map) = (index / maps, index % maps);
             let plane = image.plane(n, map);
-            // SAFETY: nothing else has the tensor, and each plane is taken once.
-            self.planes[n * self.channels + map % self.channels]
-                .each(|_, pixel| unsafe { plane.set(pixel, value) });
+            for (index, &word) in self.plane(n, map).iter().enumerate() {
+                // SAFETY: nothing else has the tensor, and each plane is taken once.
+                each_pixel(self.size, index, word, |pixel| unsafe { plane.set(pixel, value) });
+            }
         })?;
         Ok(tensor)
     }
-}
 
-fn non_finite(tensor: &Tensor) -> Result<Vec<Bits>> {
-    let (image, size @ [frames, height, width]) = (Image::new(tensor)?, volume(tensor));
-    let (row_words, channels) = (width.div_ceil(64), image.size[1]);
-    let mut planes =
-        vec![Bits { words: vec![0; frames * height * row_words], size }; image.size[0] * channels];
-    let bands = planes.iter_mut().enumerate().flat_map(|(index, bits)| {
-        let plane: Plane = image.plane(index / channels, index % channels);
-        bits.words
-            .chunks_mut(BAND * row_words)
-            .enumerate()
-            .map(move |(band, words)| Mutex::new((plane, band, words)))
-    });
-    let bands: Vec<_> = bands.collect();
-    bridge::parallel_for(bands.len(), workers(tensor.numel() / 8), &|index| {
-        let Ok(mut share) = bands[index].lock() else { return };
-        let (plane, band, words) = &mut *share;
-        for (row, words) in (*band * BAND..).zip(words.chunks_mut(row_words)) {
-            plane.mark_non_finite(row / height, row % height, words);
-        }
-    })?;
-    Ok(planes)
-}
-
-impl Bits {
-    fn include(&mut self, other: &Self) {
-        self.words.iter_mut().zip(&other.words).for_each(|(word, other)| *word |= other);
+    fn non_finite(tensor: &Tensor) -> Result<Self> {
+        let (image, size @ [frames, height, width]) = (Image::new(tensor)?, volume(tensor));
+        let ([batch, channels], row_words) = (image.size, width.div_ceil(64));
+        let mut words = table(batch * channels * frames * height * row_words, |_| 0)?;
+        each_part(&mut words, BAND * row_words, workers(tensor.numel() / 8), |band, words| {
+            for (row, words) in (band * BAND..).zip(words.chunks_mut(row_words)) {
+                let plane = row / (frames * height);
+                let plane = image.plane(plane / channels, plane % channels);
+                plane.mark_non_finite(row / height % frames, row % height, words);
+            }
+            Ok(())
+        })?;
+        Ok(Self { words, channels, size })
     }
 
-    /// Visits the index of each set bit, and its pixel.
-    fn each(&self, mut visit: impl FnMut(usize, [usize; 3])) {
-        let [_, height, width] = self.size;
-        for (row, words) in self.words.chunks(width.div_ceil(64)).enumerate() {
-            let (frame, y) = (row / height, row % height);
-            for (index, mut word) in words.iter().copied().enumerate() {
-                while word != 0 {
-                    let x = 64 * index + word.trailing_zeros() as usize;
-                    if x < width {
-                        visit(64 * row * words.len() + x, [frame, y, x]);
-                    }
-                    word &= word - 1;
-                }
-            }
+    fn plane_words(&self) -> usize {
+        self.size[0] * self.size[1] * self.size[2].div_ceil(64)
+    }
+
+    /// The channels repeat.
+    fn plane(&self, n: usize, c: usize) -> &[u64] {
+        &self.words[(n * self.channels + c % self.channels) * self.plane_words()..][..self.plane_words()]
+    }
+
+    /// Runs `change` on each plane, with its sample and its channel.
+    fn change(mut self, change: impl Fn([usize; 2], Bits) -> Result<()> + Sync) -> Result<Self> {
+        let (Self { channels, size, .. }, len, threads) =
+            (&self, self.plane_words(), workers(64 * self.words.len()));
+        let (channels, size) = (*channels, *size);
+        each_part(&mut self.words, len, threads, |index, words| {
+            change([index / channels, index % channels], Bits { words, size })
+        })?;
+        Ok(self)
+    }
+}
+
+/// Runs `work` on each part of `len` words, with its index.
+fn each_part(
+    words: &mut [u64],
+    len: usize,
+    workers: usize,
+    work: impl Fn(usize, &mut [u64]) -> Result<()> + Sync,
+) -> Result<()> {
+    let (count, parts) = (words.len().div_ceil(len), Mutex::new(words.chunks_mut(len).enumerate()));
+    let next = || parts.lock().unwrap_or_else(PoisonError::into_inner).next();
+    bridge::parallel_map(count, workers, |_| next().map_or(Ok(()), |(index, words)| work(index, words)))
+        .map(drop)
+}
+
+/// Visits the pixel of each set bit of the `word` at `index`, in a plane of `size`.
+fn each_pixel(
+    [_, height, width]: [usize; 3],
+    index: usize,
+    mut word: u64,
+    mut visit: impl FnMut([usize; 3]),
+) {
+    while word != 0 {
+        let (row, x) =
+            (index / width.div_ceil(64), 64 * (index % width.div_ceil(64)) + word.trailing_zeros() as usize);
+        if x < width {
+            visit([row / height, row % height, x]);
         }
+        word &= word - 1;
+    }
+}
+
+impl Bits<'_> {
+    fn include(&mut self, other: &[u64]) {
+        self.words.iter_mut().zip(other).for_each(|(word, other)| *word |= other);
     }
 
     fn retain(&mut self, keep: impl Fn([usize; 3]) -> bool) {
-        self.clone().each(|bit, pixel| self.words[bit / 64] &= !(u64::from(!keep(pixel)) << (bit % 64)));
+        for (index, word) in self.words.iter_mut().enumerate() {
+            each_pixel(self.size, index, *word, |pixel| {
+                *word &= !(u64::from(!keep(pixel)) << (pixel[2] % 64))
+            });
+        }
     }
 
     /// Sets every pixel whose window holds a set one. A mirrored copy is never nearer than its
     /// original, so cut windows serve every border.
-    fn dilate(&mut self, window: Window) {
+    fn dilate(&mut self, window: Window) -> Result<()> {
         let [frames, height, width] = self.size;
         let row_words = width.div_ceil(64);
-        let mut before = Vec::new();
+        let mut before = room(self.words.len())?;
         for row in self.words.chunks_mut(row_words).filter(|row| row.iter().any(|&word| word != 0)) {
             for step in doublings(window.radii[2], width) {
                 row.clone_into(&mut before);
@@ -149,6 +174,7 @@ impl Bits {
                 }
             }
         }
+        Ok(())
     }
 }
 

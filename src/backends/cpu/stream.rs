@@ -11,6 +11,8 @@ use super::pass::Pass;
 use super::rounding::Rounding;
 use super::scratch::{Arena, Scratch};
 use super::slide::{Along, Slots, blocks_along, first_filter, refresh, second_filter};
+use crate::Result;
+use crate::bridge::heap::table;
 
 /// How many planes a program has at each step.
 #[derive(Clone, Default)]
@@ -45,13 +47,13 @@ pub fn stream<V: Lanes>(
     layout: &Layout,
     watch: bool,
     program: &mut impl Program<V>,
-) -> Option<Tile> {
+) -> Result<Option<Tile>> {
     let course = &Course::new(pass, tile, layout);
     let mut scratch = Scratch::new(
         course.vectors() * size_of::<V>() + Rounding::bytes(layout.features, course.blocks.count),
-    );
-    let mut stream = Stream::<V>::new(course, &mut scratch.arena());
-    enter!(V, || {
+    )?;
+    let mut stream = Stream::<V>::new(course, &mut scratch.arena())?;
+    Ok(enter!(V, || {
         for band in 0..course.bands.count {
             if !stream.band(band, program) && watch {
                 let [frames, rows, columns] = tile.clone();
@@ -60,7 +62,7 @@ pub fn stream<V: Lanes>(
             }
         }
         None
-    })
+    }))
 }
 
 /// The steps through one tile, and the sizes of what is kept between them.
@@ -164,26 +166,26 @@ struct Stream<'a, V: Lanes> {
 }
 
 impl<'a, V: Lanes> Stream<'a, V> {
-    fn new(course: &'a Course, arena: &mut Arena<'a>) -> Self {
+    fn new(course: &'a Course, arena: &mut Arena<'a>) -> Result<Self> {
         let &Course { axes: [t, _, x], moments, averaged, ref blocks, .. } = course;
         let (work, sums) = (arena.take(course.work), arena.take(moments.max(course.coefficients)));
         let [moments_along, coefficients_along] =
             [moments, averaged].map(|planes| Along::new(arena, planes, t.side()));
         let [moments_down, moments_across, coefficients_across, coefficients_down] =
             course.states().map(|len| arena.zeroed(len));
-        Self {
+        Ok(Self {
             course,
             sums,
             work,
             moments_down,
-            moments_across: (moments_across, Slots::new(x.side(), moments)),
+            moments_across: (moments_across, Slots::new(x.side(), moments)?),
             moments_along,
             rounding: Rounding::new::<V>(course.features, blocks.count, t.side(), arena),
             coefficients_along,
-            coefficients_across: (coefficients_across, Slots::new(x.side(), averaged)),
-            coefficients_down: (coefficients_down, Slots::new(course.kept_rows, averaged * V::PARTS)),
-            columns: (0..blocks.count).map(|block| blocks.spans(x, block, LINE)).collect(),
-        }
+            coefficients_across: (coefficients_across, Slots::new(x.side(), averaged)?),
+            coefficients_down: (coefficients_down, Slots::new(course.kept_rows, averaged * V::PARTS)?),
+            columns: table(blocks.count, |block| blocks.spans(x, block, LINE))?,
+        })
     }
 
     /// Takes one band from left to right, and returns whether its moments were finite.

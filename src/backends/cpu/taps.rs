@@ -1,7 +1,8 @@
 //! Bilinear sampling along one axis, and its adjoint.
 
 use super::lanes::{LINE, Lanes, Real, enter};
-use crate::Alignment;
+use crate::bridge::heap::table;
+use crate::{Alignment, Result};
 use bytemuck::Zeroable;
 use std::ops::Range;
 
@@ -12,17 +13,14 @@ pub struct Taps {
 }
 
 impl Taps {
-    pub fn new(source: usize, target: usize, alignment: Alignment) -> Self {
+    pub fn new(source: usize, target: usize, alignment: Alignment) -> Result<Self> {
         let (from, to) = (source as f64, target as f64);
         let position = |pixel: f64| match alignment {
             Alignment::Corners => pixel * (from - 1.0) / (to - 1.0).max(1.0),
             Alignment::HalfPixel => (pixel + 0.5) * from / to - 0.5,
         };
         let tap = |position: f64| (position as usize, position - (position as usize) as f64);
-        Self {
-            taps: (0..target).map(|pixel| tap(position(pixel as f64).clamp(0.0, from - 1.0))).collect(),
-            source,
-        }
+        Ok(Self { taps: table(target, |pixel| tap(position(pixel as f64).clamp(0.0, from - 1.0)))?, source })
     }
 
     /// How far the second tap is from the first. At one size each pixel is its own, whatever lies beside it.
@@ -52,10 +50,9 @@ pub struct Spread<V> {
 }
 
 impl<V: Lanes> Spread<V> {
-    pub fn new(taps: &Taps) -> Self {
+    pub fn new(taps: &Taps) -> Result<Self> {
         let last = taps.taps[taps.taps.len() - 1];
-        let padded: Vec<_> =
-            (0..taps.taps.len().next_multiple_of(LINE)).map(|x| *taps.taps.get(x).unwrap_or(&last)).collect();
+        let padded = table(taps.taps.len().next_multiple_of(LINE), |x| *taps.taps.get(x).unwrap_or(&last))?;
         let picks = V::PICKS && padded.chunks(V::N).all(|taps| taps[V::N - 1].0 - taps[0].0 < V::N);
         let words = size_of::<V::Real>() / 4;
         let vector = |taps: &[(usize, f64)]| {
@@ -67,13 +64,13 @@ impl<V: Lanes> Spread<V> {
             }
             [weights, picked]
         };
-        Self {
-            firsts: padded.iter().map(|tap| tap.0).collect(),
-            vectors: padded.chunks(V::N).map(vector).collect(),
+        Ok(Self {
+            firsts: table(padded.len(), |x| padded[x].0)?,
+            vectors: table(padded.len() / V::N, |index| vector(&padded[index * V::N..][..V::N]))?,
             picks,
             reach: taps.reach(),
             source: taps.source,
-        }
+        })
     }
 
     /// The first tap of every pixel of the target's lines.
@@ -153,12 +150,12 @@ pub struct Collect<V> {
 }
 
 impl<V: Lanes> Collect<V> {
-    pub fn new(taps: &Taps) -> Self {
-        let runs: Vec<_> = (0..taps.source.next_multiple_of(LINE))
-            .map(|x| taps.interval(x.saturating_sub(1)).start..taps.interval(x).end)
-            .collect();
+    pub fn new(taps: &Taps) -> Result<Self> {
+        let runs = table(taps.source.next_multiple_of(LINE), |x| {
+            taps.interval(x.saturating_sub(1)).start..taps.interval(x).end
+        })?;
         let span = runs.iter().map(|run| run.len().div_ceil(V::N)).max().unwrap_or(0);
-        let mut weights = vec![V::zeroed(); runs.len() * span];
+        let mut weights = table(runs.len() * span, |_| V::zeroed())?;
         for (x, (run, weights)) in runs.iter().zip(weights.chunks_mut(span)).enumerate() {
             for (&(first, weight), slot) in
                 taps.taps[run.clone()].iter().zip(bytemuck::cast_slice_mut::<V, V::Real>(weights))
@@ -166,7 +163,7 @@ impl<V: Lanes> Collect<V> {
                 *slot = Real::of(if first == x { 1.0 - weight } else { weight });
             }
         }
-        Self { starts: runs.iter().map(|run| run.start).collect(), weights, span }
+        Ok(Self { starts: table(runs.len(), |x| runs[x].start)?, weights, span })
     }
 
     /// The room that a target row of `len` needs. What lies beyond the row must be zero.

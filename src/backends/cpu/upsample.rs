@@ -28,20 +28,21 @@ impl Kernel for Upsampled<'_> {
         let size = [batch, geometry.channels, height, width].map(|len| len as i64);
         let result = bridge::empty(&size, storage.kind, storage.channels_last)?;
         let (output, spoiled) = (Image::new(&result)?, AtomicBool::new(false));
-        let (groups, bands) = (geometry.groups(), height.div_ceil(BAND));
+        let (groups, bands) = (geometry.groups()?, height.div_ceil(BAND));
         // One thread takes a band's groups while they share cache lines, of the guide or the output.
         let together = if storage.channels_last || geometry.shares_guide() { groups.len() } else { 1 };
         let pixels = batch * geometry.channels * height * width.max(geometry.columns.source);
-        bridge::parallel_for(batch * groups.len() / together * bands, workers(pixels / 4), &|index| {
+        bridge::parallel_map(batch * groups.len() / together * bands, workers(pixels / 4), |index| {
             let (first, band) = (index / bands * together, index % bands);
             for group in first..first + together {
                 let (n, channels) = (group / groups.len(), groups[group % groups.len()].clone());
                 let outputs = channels.clone().map(|c| output.plane(n, c)).collect();
                 let group = Group { geometry, guide: geometry.guide(n, channels.start), outputs };
                 // SAFETY: the result is new, and each plane's bands are taken once.
-                let finite = unsafe { group.run(n, channels, grid::part(height, bands, band)) };
+                let finite = unsafe { group.run(n, channels, grid::part(height, bands, band)) }?;
                 spoiled.fetch_or(!finite, Ordering::Relaxed);
             }
+            Ok(())
         })?;
         Ok((result, !spoiled.into_inner()))
     }
@@ -59,10 +60,10 @@ impl<V: Lanes> Group<'_, V> {
     ///
     /// # Safety
     /// Nothing else may be using these `rows` of the outputs.
-    unsafe fn run(&self, n: usize, channels: Range<usize>, rows: Range<usize>) -> bool {
+    unsafe fn run(&self, n: usize, channels: Range<usize>, rows: Range<usize>) -> Result<bool> {
         let (geometry, count) = (self.geometry, channels.len());
         let mut scratch =
-            Scratch::new(Between::bytes(geometry, count) + self.guide.len() * size_of::<Lines<V>>());
+            Scratch::new(Between::bytes(geometry, count) + self.guide.len() * size_of::<Lines<V>>())?;
         let mut arena = scratch.arena();
         let (mut between, pixels) =
             (Between::new(geometry, n, channels, &mut arena), arena.zeroed(self.guide.len()));
@@ -89,7 +90,7 @@ impl<V: Lanes> Group<'_, V> {
             }
             top = end;
         }
-        finite
+        Ok(finite)
     }
 
     /// [`Self::run`] on rows of one interval, as far as [`direct::columns`].

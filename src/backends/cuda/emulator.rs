@@ -102,8 +102,10 @@ impl Kernel for Emulated {
                 }
             }
         };
-        let parts: Result<Vec<_>, _> =
-            bridge::parallel_map(workers, workers, run).map_err(broken)?.into_iter().collect();
+        let parts: Result<Vec<_>, _> = bridge::parallel_map(workers, workers, |worker| Ok(run(worker)))
+            .map_err(broken)?
+            .into_iter()
+            .collect();
         cost::add_launch(self.variant, parts?);
         Ok(())
     }

@@ -6,6 +6,7 @@ use super::groups::{MOST, load, narrow, store, widen};
 use super::images::{CHUNK, Images, RowFactor, Step};
 use super::moments::{Moments, SharedFit, own_fit, saved_fit};
 use super::sums::Averages;
+use crate::Result;
 use crate::backends::cpu::backward::BackwardJob;
 use crate::backends::cpu::features::{guide_terms, symmetric, take};
 use crate::backends::cpu::fit::add_products;
@@ -17,7 +18,7 @@ use crate::backends::cpu::scratch::Scratch;
 use std::ops::Range;
 
 /// It stops and returns as [`filter`] does.
-pub fn gradients<V: Lanes>(pass: &Pass<V>, tile: &Tile, job: &BackwardJob) -> Option<Tile> {
+pub fn gradients<V: Lanes>(pass: &Pass<V>, tile: &Tile, job: &BackwardJob) -> Result<Option<Tile>> {
     match (job.observed.guide.len(), job.channels) {
         _ if job.to_guide.is_empty() => {
             let observed = Observed { inputs: job.grads.clone(), ..job.observed.clone() };
@@ -35,11 +36,11 @@ fn run<V: Lanes, const G: usize, const ALONE: bool>(
     pass: &Pass<V>,
     tile: &Tile,
     job: &BackwardJob,
-) -> Option<Tile> {
+) -> Result<Option<Tile>> {
     let (planes, count, terms) =
         ([&job.observed.guide[..], &job.observed.inputs, &job.grads].concat(), job.channels, guide_terms(G));
     let sizes = [planes.len(), terms + count * (2 * G + 2), terms + count * (2 * G + 1), G + count + 1];
-    let mut scratch = Scratch::new(Images::<V, G>::bytes(pass, tile, sizes));
+    let mut scratch = Scratch::new(Images::<V, G>::bytes(pass, tile, sizes))?;
     let arena = &mut scratch.arena();
     let mut images = Images::<V, G>::new(pass, tile, &planes, &job.observed.eps, arena);
     let channel = |index| Channel::<V, G, ALONE> {
@@ -57,7 +58,7 @@ fn run<V: Lanes, const G: usize, const ALONE: bool>(
     let adjoints = images.fold.factors(Factor::Adjoint, arena);
 
     for position in images.positions() {
-        let Some(step) = images.step(position) else { return Some(images.rest(tile, position)) };
+        let Some(step) = images.step(position) else { return Ok(Some(images.rest(tile, position))) };
         enter!(V, || fit_row(&images, step, &mut guide, &mut channels));
         let Some(y) = step.output else { continue };
         enter!(V, || {
@@ -72,7 +73,7 @@ fn run<V: Lanes, const G: usize, const ALONE: bool>(
             }
         });
     }
-    None
+    Ok(None)
 }
 
 /// Moves every sum one row down, and fits that row.

@@ -5,6 +5,7 @@ use super::groups::{MOST, load, narrow, size, widen};
 use super::images::{CHUNK, Images, RowFactor, Step};
 use super::moments::{Moments, SharedFit, own_fit, saved_fit};
 use super::sums::Averages;
+use crate::Result;
 use crate::backends::cpu::features::{guide_terms, symmetric};
 use crate::backends::cpu::grid::{Factor, Tile};
 use crate::backends::cpu::lanes::{Lanes, Number, Two, enter};
@@ -21,7 +22,7 @@ pub fn filter<V: Lanes, const ADJOINT: bool>(
     tile: &Tile,
     observed: &Observed,
     outputs: &[Sink],
-) -> Option<Tile> {
+) -> Result<Option<Tile>> {
     match (observed.guide.len(), observed.inputs.len()) {
         (1, 1) => run::<V, 1, true, ADJOINT>(pass, tile, observed, outputs),
         (1, _) => run::<V, 1, false, ADJOINT>(pass, tile, observed, outputs),
@@ -36,10 +37,10 @@ fn run<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
     tile: &Tile,
     observed: &Observed,
     outputs: &[Sink],
-) -> Option<Tile> {
+) -> Result<Option<Tile>> {
     let (planes, maps) = ([&observed.guide[..], &observed.inputs].concat(), outputs.len() * (G + 1));
     let mut scratch =
-        Scratch::new(Images::<V, G>::bytes(pass, tile, [planes.len(), guide_terms(G) + maps, maps, 2]));
+        Scratch::new(Images::<V, G>::bytes(pass, tile, [planes.len(), guide_terms(G) + maps, maps, 2]))?;
     let arena = &mut scratch.arena();
     let mut images = Images::<V, G>::new(pass, tile, &planes, &observed.eps, arena);
     let mut shared = (!ALONE).then(|| SharedFit::new(&images, observed.inputs.is_empty(), arena));
@@ -52,10 +53,10 @@ fn run<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
     let (factors, q) = (images.fold.factors(factor, arena), arena.take::<Quad>(images.fold.len));
 
     for position in images.positions() {
-        let Some(step) = images.step(position) else { return Some(images.rest(tile, position)) };
+        let Some(step) = images.step(position) else { return Ok(Some(images.rest(tile, position))) };
         let finite = enter!(V, || fit_row(&images, step, &mut shared, &mut channels));
         if !finite && !ADJOINT {
-            return Some(images.rest(tile, position));
+            return Ok(Some(images.rest(tile, position)));
         }
         let Some(y) = step.output else { continue };
         for (channel, output) in channels.iter_mut().zip(outputs) {
@@ -71,7 +72,7 @@ fn run<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
             });
         }
     }
-    None
+    Ok(None)
 }
 
 /// Moves every sum one row down, and fits that row. Returns whether the sums are finite.

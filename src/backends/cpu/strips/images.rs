@@ -3,6 +3,7 @@
 use super::fold::{Fold, Quad};
 use super::groups::{MOST, load, repeated};
 use super::sums::{Averages, Sums};
+use crate::Result;
 use crate::backends::cpu::columns::Both;
 use crate::backends::cpu::grid::{self, Factor, Tile};
 use crate::backends::cpu::lanes::{Lanes, Number, Real, enter};
@@ -32,7 +33,7 @@ pub fn covers<V: Lanes>(pass: &Pass<V>, observed: &Observed) -> bool {
 }
 
 /// Cuts a plane into tiles.
-pub fn tiles<V: Lanes>(pass: &Pass<V>) -> Vec<Tile> {
+pub fn tiles<V: Lanes>(pass: &Pass<V>) -> Result<Vec<Tile>> {
     grid::cut(pass.axes, TILE, grid::RADII)
 }
 
