@@ -26,8 +26,12 @@ pub fn read(path: &Path, max_megapixels: f64) -> Fallible<Picture> {
         Format::Exr => exr::read(open()?, limit)?,
         Format::Pnm => read_pnm(open()?, limit)?,
         Format::Bmp => {
-            let picture = decode(bmp::BmpDecoder::new(open()?).map_err(explain)?, limit, metadata, None)?;
-            Picture { indexed: indexed::read_bmp(open()?)?, ..picture }
+            let decoder = bmp::BmpDecoder::new(open()?).map_err(explain)?;
+            let has_table = decoder.get_palette().is_some();
+            let mut picture = decode(decoder, limit, metadata, None)?;
+            picture.indexed = indexed::read_bmp(open()?)?;
+            picture.metadata.numbering.repeated = has_table && !picture.has_palette();
+            picture
         }
         Format::Jpeg => {
             let dpi = super::jpeg::inspect(&std::fs::read(path)?, &mut metadata)?;
@@ -127,7 +131,10 @@ fn decode(
 fn read_pnm(file: impl Read, limit: Limit) -> Fallible<Picture> {
     let decoder = pnm::PnmDecoder::new(file).map_err(explain)?;
     let full_scale = f64::from(decoder.header().maximal_sample());
-    let mut picture = decode(decoder, limit, Metadata::default(), None)?;
+    let mut metadata = Metadata::default();
+    metadata.numbering.largest = (full_scale == 1.0).then_some(1.0);
+    metadata.numbering.inverted = matches!(decoder.subtype(), pnm::PnmSubtype::Bitmap(_));
+    let mut picture = decode(decoder, limit, metadata, None)?;
     if full_scale > 1.0 {
         picture.pixels = picture.pixels.f_mul_scalar_(full_scale)?.f_round_()?.f_div_scalar_(full_scale)?;
         picture.samples = Samples::Integer { full_scale };

@@ -53,13 +53,10 @@ impl Picture {
         if let Some(nodata) = self.nodata_mask()? {
             holes = holes.f_logical_or(&nodata.f_narrow(1, 0, 1)?)?;
         }
+        let values = self.numbers(&first)?;
         if zero == Zero::Hole {
-            holes = holes.f_logical_or(&first.f_eq(0)?)?;
+            holes = holes.f_logical_or(&values.f_eq(0)?)?;
         }
-        let values = match self.samples {
-            Samples::Integer { full_scale } => first.f_mul_scalar(full_scale)?.f_round()?,
-            Samples::Float => first,
-        };
         Ok(values.f_masked_fill(&holes, f64::NAN)?)
     }
 
@@ -108,12 +105,7 @@ impl Picture {
             _ if self.has_wide_range() => depth.f_masked_fill(&depth.f_abs()?.f_lt(1)?, 1)?,
             _ => depth.f_clamp_min(1)?,
         };
-        let mut picture = self.with_pixels(depth.f_div_scalar(samples.full_scale())?);
-        (picture.samples, picture.alpha, picture.profile, picture.metadata.linear) =
-            (samples, None, None, false);
-        let rescale = self.samples.full_scale() / samples.full_scale();
-        picture.metadata.nodata = self.metadata.nodata.map(|nodata| nodata * rescale);
-        Ok(picture)
+        Ok(Self { profile: None, ..self.with_numbers(&depth, self.nodata_number()?, samples)? })
     }
 
     /// How `format` stores this picture's values with their units unchanged.

@@ -1,6 +1,7 @@
 //! OpenEXR. Reading picks one layer's channels, and places them in the display window.
 
 use super::faults::{Fallible, Limit, damaged, unsupported};
+use super::metadata::Numbering;
 use super::{Picture, Samples};
 use exr::block::reader::ChunksReader;
 use exr::meta::attribute::SampleType;
@@ -99,6 +100,11 @@ pub fn read(file: impl Read + Seek, limit: Limit) -> Fallible<Picture> {
     let mut picture = Picture::new(planes.f_narrow(1, 0, count)?, Samples::Float);
     picture.alpha = alpha.map(|_| planes.f_narrow(1, count, 1)).transpose()?;
     picture.metadata.chromaticities = header.shared_attributes.chromaticities;
+    // From 2²⁴ on, f32 has no odd numbers.
+    let has_integers = wanted.iter().any(|&index| header.channels.list[index].sample_type == SampleType::U32);
+    if has_integers && planes.f_max()?.f_double_value(&[])? >= f64::from(1 << 24) {
+        picture.metadata.numbering.lost = Some(Numbering::ROUNDED);
+    }
     picture.unmultiply()?;
     let other_layers = layers.iter().filter(|other| !std::ptr::eq(*other, layer)).map(|other| &other.name);
     let unused = layer.channels.iter().filter(|(_, index)| !colours.contains(index) && Some(*index) != alpha);

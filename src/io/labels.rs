@@ -18,28 +18,27 @@ impl Picture {
     /// indices, or else the numbers that the file stores, with any alpha as a last channel.
     ///
     /// # Errors
-    /// If a whole number is above 2²³.
+    /// If reading has not kept the numbers exactly: a whole number is above 2²³, a float has more digits
+    /// than f32, or the colours were converted.
     pub fn to_labels(&self) -> Result<Tensor> {
         if let Some(indexed) = &self.indexed {
             return Ok(indexed.indices.f_to_kind(Kind::Float)?);
         }
-        let numbers = match self.samples {
-            Samples::Float => self.pixels.shallow_clone(),
-            Samples::Integer { full_scale } if full_scale > LARGEST_CLASS => {
-                return Err(Error::argument(
-                    "a class number",
-                    full_scale,
-                    "at most 8388608; number the classes afresh",
-                ));
-            }
-            Samples::Integer { full_scale } => self
-                .pixels
-                .f_to_kind(Kind::Double)?
-                .f_mul_scalar(full_scale)?
-                .f_round()?
-                .f_to_kind(Kind::Float)?,
-        };
-        join([numbers].into_iter().chain(self.alpha.as_ref().map(Tensor::shallow_clone)).collect())
+        let too_large = (self.samples.full_scale() > LARGEST_CLASS).then_some("above 8388608");
+        if let Some(cause) = too_large.or(self.metadata.numbering.lost) {
+            let needed =
+                "a plain whole number up to 8388608; number the classes afresh, and save them as integers";
+            return Err(Error::argument("a class number", cause, needed));
+        }
+        let channels = if self.metadata.numbering.repeated { 1 } else { self.pixels.size()[1] };
+        let numbers =
+            |pixels: &Tensor| Ok(self.numbers(&pixels.f_to_kind(Kind::Double)?)?.f_to_kind(Kind::Float)?);
+        let parts = [&self.pixels.f_narrow(1, 0, channels)?]
+            .into_iter()
+            .chain(self.stored_alpha())
+            .map(numbers)
+            .collect::<Result<_>>()?;
+        join(parts)
     }
 
     /// The way back from [`Self::to_labels`]: a picture of `labels`, of any size, that has exactly those
@@ -49,22 +48,26 @@ impl Picture {
     /// If `format` cannot hold the numbers.
     pub fn with_labels(&self, labels: &Tensor, format: Format) -> Result<Self> {
         crate::layers::check::image("labels", labels)?;
-        let has_alpha = self.alpha.is_some() && !self.has_palette();
-        let channels = labels.size()[1] - i64::from(has_alpha);
-        let numbers = labels.f_narrow(1, 0, channels)?;
-        let samples = self.label_samples(&numbers, format)?;
-        let mut picture = self.with_pixels(numbers.f_div_scalar(samples.full_scale())?);
-        picture.alpha = has_alpha.then(|| labels.f_narrow(1, channels, 1)).transpose()?;
+        let samples = self.label_samples(labels, format)?;
         let nodata = match &self.indexed {
             Some(indexed) => indexed.nodata,
-            None => self.metadata.nodata.map(|nodata| nodata * self.samples.full_scale()),
+            None => self.nodata_number()?,
         };
         // Another format would turn that class into NaN.
         let nodata = nodata.filter(|_| format == Format::Tiff || !format.holds_nan());
-        (picture.samples, picture.metadata.linear) = (samples, false);
-        picture.metadata.nodata = nodata.map(|nodata| nodata / samples.full_scale());
+        let mut picture = self.with_numbers(labels, nodata, samples)?;
+        if self.stored_alpha().is_some() {
+            let (both, channels) = (picture.pixels, labels.size()[1] - 1);
+            (picture.pixels, picture.alpha) =
+                (both.f_narrow(1, 0, channels)?, Some(both.f_narrow(1, channels, 1)?));
+        }
         picture.metadata.palette = self.indexed.as_ref().map(|indexed| indexed.palette.clone());
         Ok(picture)
+    }
+
+    /// The alpha, unless it only marks an index or a grey level as transparent.
+    fn stored_alpha(&self) -> Option<&Tensor> {
+        self.alpha.as_ref().filter(|_| !self.has_palette() && self.metadata.numbering.largest.is_none())
     }
 
     /// The samples closest to this picture's own in which `format` stores `numbers` as they are.

@@ -27,6 +27,7 @@ pub struct Metadata {
     pub(super) glows: bool,
     /// Set if the pixels are indices into this.
     pub(super) palette: Option<Palette>,
+    pub(super) numbering: Numbering,
     pub(super) tiff: Option<Details>,
     /// The upright height and width in print, which an enlarged result keeps.
     pub(super) inches: Option<[f64; 2]>,
@@ -66,4 +67,21 @@ impl Metadata {
     pub(super) fn dpi(&self, extent: [i64; 2]) -> Option<[f64; 2]> {
         self.inches.map(|inches| [0, 1].map(|axis| extent[axis] as f64 / inches[axis]))
     }
+}
+
+/// What reading did to the stored numbers, besides dividing them by the full scale.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Numbering {
+    /// The largest that the file can store, if that was stretched to 8 bits.
+    pub largest: Option<f64>,
+    /// Whether 0 is white.
+    pub inverted: bool,
+    /// Whether one number was made three equal channels.
+    pub repeated: bool,
+    /// Why they cannot be had back exactly, if they cannot.
+    pub lost: Option<&'static str>,
+}
+
+impl Numbering {
+    pub const ROUNDED: &str = "too fine for 32-bit floats";
 }

@@ -18,6 +18,7 @@ mod mask;
 mod metadata;
 mod nodata;
 mod npy;
+mod numbering;
 mod orientation;
 mod palette;
 mod pfm;

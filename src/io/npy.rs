@@ -1,6 +1,7 @@
 //! NumPy arrays.
 
 use super::faults::{Fallible, Limit, damaged};
+use super::metadata::Numbering;
 use super::{Picture, Samples};
 use npyz::{DType, Deserialize, NpyFile, Order, TypeChar};
 use std::io::{Read, Write};
@@ -36,7 +37,8 @@ pub fn read(file: impl Read, limit: Limit) -> Fallible<Picture> {
     };
     limit.check_bands(size[3], size[2].saturating_mul(size[0]), size[1])?;
 
-    let (values, samples) = values(file)?;
+    let mut is_rounded = false;
+    let (values, samples) = values(file, &mut is_rounded)?;
     let mut dims: Vec<_> = shape.iter().map(|&len| len as i64).collect();
     let mut stored = Tensor::f_from_slice(&values)?;
     stored = if order == Order::Fortran {
@@ -46,12 +48,17 @@ pub fn read(file: impl Read, limit: Limit) -> Fallible<Picture> {
         stored.f_view(&dims[..])?
     };
     let stored = if channels_last { stored.f_permute([2, 0, 1])? } else { stored };
-    Ok(Picture::from_stored(&stored.f_reshape(size.map(|len| len as i64))?, samples)?)
+    let mut picture = Picture::from_stored(&stored.f_reshape(size.map(|len| len as i64))?, samples)?;
+    picture.metadata.numbering.lost = is_rounded.then_some(Numbering::ROUNDED);
+    Ok(picture)
 }
 
-fn values<R: Read>(file: NpyFile<R>) -> Fallible<(Vec<f32>, Samples)> {
+fn values<R: Read>(file: NpyFile<R>, is_rounded: &mut bool) -> Fallible<(Vec<f32>, Samples)> {
     // Pushing one by one means that a header cannot reserve more than the file holds.
-    fn all<T: Deserialize, R: Read>(file: NpyFile<R>, convert: fn(T) -> f32) -> Fallible<Vec<f32>> {
+    fn all<T: Deserialize, R: Read>(
+        file: NpyFile<R>,
+        mut convert: impl FnMut(T) -> f32,
+    ) -> Fallible<Vec<f32>> {
         let mut values = Vec::new();
         for value in file.data::<T>()? {
             values.push(convert(value.map_err(damaged)?));
@@ -64,7 +71,13 @@ fn values<R: Read>(file: NpyFile<R>) -> Fallible<(Vec<f32>, Samples)> {
     let integers = match (plain.type_char(), plain.size_field()) {
         (TypeChar::Float, 2) => return Ok((all(file, half::f16::to_f32)?, Samples::Float)),
         (TypeChar::Float, 4) => return Ok((all(file, |value: f32| value)?, Samples::Float)),
-        (TypeChar::Float, 8) => return Ok((all(file, |value: f64| value as f32)?, Samples::Float)),
+        (TypeChar::Float, 8) => {
+            let narrow = |value: f64| {
+                *is_rounded |= f64::from(value as f32) != value && !value.is_nan();
+                value as f32
+            };
+            return Ok((all(file, narrow)?, Samples::Float));
+        }
         (TypeChar::Uint, 1) => return Ok((all::<u8, R>(file, f32::from)?, Samples::U8)),
         (TypeChar::Uint, 2) => return Ok((all::<u16, R>(file, f32::from)?, Samples::U16)),
         (TypeChar::Bool, _) => all::<bool, R>(file, f32::from)?,

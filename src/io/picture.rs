@@ -166,7 +166,11 @@ impl Picture {
         let Some(alpha) = &self.alpha else { return Ok(()) };
         let hidden = self.pixels.f_ne(0)?.f_logical_and(&alpha.f_le(0)?)?;
         (self.metadata.premultiplied, self.metadata.glows) = (true, any(&hidden)?);
-        self.pixels = self.pixels.f_div(&divisor(alpha)?)?;
+        let straight = self.pixels.f_div(&divisor(alpha)?)?;
+        if !straight.f_equal(&self.pixels)? {
+            self.metadata.numbering.lost.get_or_insert("multiplied by an alpha");
+        }
+        self.pixels = straight;
         Ok(())
     }
 

@@ -33,6 +33,9 @@ pub fn inspect(file: impl BufRead + Seek, metadata: &mut Metadata) -> Fallible<O
             [codes.color_primaries, codes.transfer_function, 0, codes.is_video_full_range_image.into()]
         }),
     };
+    let bits = info.bit_depth as u8;
+    metadata.numbering.largest =
+        (info.color_type == ColorType::Grayscale && bits < 8).then(|| f64::from((1 << bits) - 1));
     let dots = info.pixel_dims.filter(|dots| dots.unit == Unit::Meter);
     Ok(dots.map(|dots| [dots.yppu, dots.xppu].map(|dots| f64::from(dots) * METRES_IN_AN_INCH)))
 }

@@ -6,7 +6,7 @@ use image::{DynamicImage, ExtendedColorType, ImageEncoder};
 use tch::{Kind, Tensor};
 use tch_guided_filter::io::Samples;
 
-fn npy(descr: &str, fortran: bool, shape: &str, data: &[u8]) -> Vec<u8> {
+pub fn npy(descr: &str, fortran: bool, shape: &str, data: &[u8]) -> Vec<u8> {
     let header = format!(
         "{:<117}\n",
         format!(

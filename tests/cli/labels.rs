@@ -2,10 +2,11 @@
 
 use crate::Desk;
 use crate::common::*;
+use crate::formats::npy;
 use std::fs::File;
 use std::io::BufReader;
 use tch::{Kind, Tensor};
-use tch_guided_filter::io::Samples;
+use tch_guided_filter::io::{Samples, Zero};
 
 /// Three stripes of `classes`, in 4×6 cells. In `photo.png` their edges lie one pixel of 4 further right.
 fn stripes(desk: &Desk, classes: [f64; 3]) -> [Tensor; 2] {
@@ -49,6 +50,88 @@ fn class_numbers_come_back_exactly_in_every_format_that_can_hold_them() {
         desk.fails(&format!("{command} -o refused.tif {flag}"), &[cause]);
     }
     assert!(!desk.list(".").iter().any(|name| name.starts_with("refused")));
+}
+
+/// A TIFF of 6×4 `samples`, as the specification lays one out. `format` is 1 for whole numbers, and 3 for floats.
+fn tiff(bits: u16, photometric: u16, format: u16, samples: &[u8]) -> Vec<u8> {
+    let (length, start) = (samples.len() as u16, 8 + 2 + 12 * 7 + 4);
+    let tags =
+        [(256, 6), (257, 4), (258, bits), (262, photometric), (273, start), (279, length), (339, format)];
+    let words = tags.into_iter().flat_map(|(tag, value)| [tag, 3, 1, 0, value, 0]);
+    let words = [0x4949, 42, 8, 0, 7].into_iter().chain(words).chain([0, 0]);
+    words.flat_map(u16::to_le_bytes).chain(samples.iter().copied()).collect()
+}
+
+fn grey_png(bits: png::BitDepth, row: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let mut encoder = png::Encoder::new(&mut bytes, 6, 4);
+    encoder.set_depth(bits);
+    encoder.write_header().unwrap().write_image_data(&row.repeat(4)).unwrap();
+    bytes
+}
+
+#[test]
+fn a_class_or_a_depth_is_the_number_that_the_file_stores() {
+    let desk = Desk::new();
+    let (bytes, mut bmp) = ([0, 0, 4, 4, 1, 1].repeat(4), std::io::Cursor::new(Vec::new()));
+    image::GrayImage::from_raw(6, 4, bytes.clone())
+        .unwrap()
+        .write_to(&mut bmp, image::ImageFormat::Bmp)
+        .unwrap();
+    let (nibbles, bits) = ([0x00, 0x44, 0x11], [0b0011_0000]);
+    for (name, classes, file) in [
+        ("four.png", [0.0, 4.0, 1.0], grey_png(png::BitDepth::Four, &nibbles)),
+        ("two.png", [0.0, 3.0, 1.0], grey_png(png::BitDepth::Two, &[0b00_00_11_11, 0b01_01_00_00])),
+        ("one.png", [0.0, 1.0, 0.0], grey_png(png::BitDepth::One, &bits)),
+        ("four.tif", [0.0, 4.0, 1.0], tiff(4, 1, 1, &nibbles.repeat(4))),
+        ("white.tif", [0.0, 4.0, 1.0], tiff(8, 0, 1, &bytes)),
+        ("fax.tif", [0.0, 1.0, 0.0], tiff(1, 0, 1, &bits.repeat(4))),
+        ("grey.bmp", [0.0, 4.0, 1.0], bmp.into_inner()),
+        ("bits.pbm", [0.0, 1.0, 0.0], [&b"P4\n6 4\n"[..], &bits.repeat(4)].concat()),
+        ("one.pgm", [0.0, 1.0, 0.0], [&b"P5\n6 4\n1\n"[..], &[0, 0, 1, 1, 0, 0].repeat(4)].concat()),
+    ] {
+        let [low, high] = stripes(&desk, classes);
+        std::fs::write(desk.path(name), file).unwrap();
+        assert_close(&desk.read(name).to_labels().unwrap(), &low, 0.0);
+        assert_close(&desk.read(name).to_depth_with(Zero::Value).unwrap(), &low, 0.0);
+        assert!(desk.read(name).to_depth().unwrap().isnan().equal(&low.eq(0)), "{name}");
+        for output in ["out.png", "out.tif"] {
+            desk.run(&format!("upsample {name} --guide photo.png --content labels -o {output}"));
+            let stored = image::open(desk.path(output)).unwrap().into_bytes();
+            assert_eq!(values(&Tensor::from_slice(&stored)), values(&high), "{name} to {output}");
+        }
+    }
+}
+
+#[test]
+fn a_second_channel_of_numbers_is_kept_and_a_number_that_cannot_be_is_refused() {
+    let desk = Desk::new();
+    let [low, high] =
+        stripes(&desk, [3.0, 300.0, 1.0]).map(|classes| Tensor::cat(&[&classes, &(&classes + 6)], 1));
+    low.to_kind(Kind::Int).write_npy(desk.path("pairs.npy")).unwrap();
+    desk.run("upsample pairs.npy --guide photo.png --content labels -o out.npy");
+    assert_close(&desk.array("out.npy"), &high, 0.0);
+
+    let doubles = |class: f64| {
+        [0.0, 0.0, class, class, 1.0, 1.0]
+            .repeat(4)
+            .into_iter()
+            .flat_map(f64::to_le_bytes)
+            .collect::<Vec<_>>()
+    };
+    for (class, is_kept) in [(16777216.0, true), (16777217.0, false), (0.1, false)] {
+        std::fs::write(desk.path("in.npy"), npy("<f8", false, "(4, 6)", &doubles(class))).unwrap();
+        std::fs::write(desk.path("in.tif"), tiff(64, 1, 3, &doubles(class))).unwrap();
+        for name in ["in.npy", "in.tif"] {
+            let line = format!("upsample {name} --guide photo.png --content labels -o out.npy");
+            if is_kept {
+                desk.run(&line);
+                assert_eq!(largest(&desk.array("out.npy")), class);
+            } else {
+                desk.fails(&line, &["too fine for 32-bit floats", "number the classes afresh"]);
+            }
+        }
+    }
 }
 
 #[test]

@@ -8,6 +8,7 @@ use super::directory::{Directory, DirectoryReader, Field};
 use super::photometric::{self, Photometric};
 use super::{Details, Number, blocks, exif, geo};
 use crate::io::faults::{Fallible, Limit, damaged, unsupported};
+use crate::io::metadata::Numbering;
 use crate::io::orientation::Orientation;
 use crate::io::palette::Indexed;
 use crate::io::samples::unsigned;
@@ -69,13 +70,24 @@ pub fn read(path: &Path, limit: Limit) -> Fallible<Picture> {
                 Some(picture.alpha.map_or(Ok(known.shallow_clone()), |alpha| alpha.f_mul(&known))?);
         }
         if bands == 1 {
-            picture.indexed =
-                Some(Indexed { indices: stored, palette: photometric::palette(&tags)?, nodata });
+            picture.indexed = Some(Indexed {
+                indices: stored.shallow_clone(),
+                palette: photometric::palette(&tags)?,
+                nodata,
+            });
         }
     }
 
     let is_plain = matches!(photometric, Photometric::Grey | Photometric::Rgb) && bits >= 8;
+    let numbering = &mut picture.metadata.numbering;
+    numbering.inverted = photometric == Photometric::WhiteIsZero;
+    if matches!(photometric, Photometric::Cmyk | Photometric::YCbCr) || (numbering.inverted && bits > 16) {
+        numbering.lost = Some("a colour that is converted as it is read");
+    } else if kind == Number::Float && bits == 64 && !fits_single(&stored, nodata)? {
+        numbering.lost = Some(Numbering::ROUNDED);
+    }
     if picture.samples.full_scale() < 255.0 && bits < 8 {
+        numbering.largest = Some(samples.full_scale());
         picture.samples = Samples::U8;
     }
     picture.profile = tags.get(Tag::IccProfile).map(|field| field.bytes.clone());
@@ -98,6 +110,12 @@ pub fn read(path: &Path, limit: Limit) -> Fallible<Picture> {
         is_rgb: !matches!(photometric, Photometric::Grey | Photometric::WhiteIsZero),
     });
     Ok(picture)
+}
+
+/// Whether f32 holds every value but `nodata`, which is written back as it was.
+fn fits_single(values: &Tensor, nodata: Option<f64>) -> Fallible<bool> {
+    let values = values.f_masked_fill(&values.f_eq(nodata.unwrap_or(0.0))?, 0)?;
+    Ok(values.f_to_kind(Kind::Float)?.f_to_kind(Kind::Double)?.f_allclose(&values, 0.0, 0.0, true)?)
 }
 
 /// What the file holds besides its first image and previews of that.
