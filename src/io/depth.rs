@@ -1,6 +1,6 @@
 //! Pictures as depth maps, whose units must survive.
 
-use super::{Format, Picture, Samples};
+use super::{Format, Picture, Samples, tiff};
 use crate::{Error, Result};
 use tch::Tensor;
 
@@ -106,6 +106,41 @@ impl Picture {
             _ => depth.f_clamp_min(1)?,
         };
         Ok(Self { profile: None, ..self.with_numbers(&depth, self.nodata_number()?, samples)? })
+    }
+
+    /// [`Self::with_depth`] of a `depth` whose NaN are holes. They get this picture's nodata value. Without one
+    /// they are NaN in a float file, and otherwise 0 if that means a hole, or else `nodata`. No other pixel gets
+    /// that value.
+    ///
+    /// # Errors
+    /// As [`Self::with_depth`], and if `format` cannot hold any of those values.
+    pub fn with_gaps(&self, depth: &Tensor, zero: Zero, nodata: Option<f64>, format: Format) -> Result<Self> {
+        let (mut picture, declared) = (self.with_depth(depth, zero, format)?, self.nodata_number()?);
+        if let Samples::Integer { full_scale } = picture.samples {
+            let [least, most] =
+                if format == Format::Tiff { tiff::range(&picture) } else { [0.0, full_scale] };
+            let choices = [declared, (zero == Zero::Hole).then_some(0.0), nodata].into_iter().flatten();
+            let holds = |value: &f64| value.round().clamp(least, most) == *value && format != Format::Jpeg;
+            let Some(hole) = choices.clone().find(holds) else {
+                let given = choices
+                    .last()
+                    .map_or("missing, since 0 is a depth here".into(), |value| value.to_string());
+                let whole = format!(
+                    "a whole number from {least} to {most}, given as `nodata`; or write .exr, .pfm or .npy"
+                );
+                let needed =
+                    if format == Format::Jpeg { "exact, and JPEG would blur it; write .png" } else { &whole };
+                return Err(Error::argument("the value for holes", given, needed));
+            };
+            picture.metadata.nodata = Some(hole / full_scale);
+        }
+        picture.mark_nodata(&depth.f_isnan()?)?;
+        // 0 needs no tag to be read as a hole.
+        picture
+            .metadata
+            .nodata
+            .take_if(|hole| declared.is_none() && (*hole == 0.0 || format != Format::Tiff));
+        Ok(picture)
     }
 
     /// How `format` stores this picture's values with their units unchanged.

@@ -99,6 +99,45 @@ fn the_sky_above_a_scan_stays_a_hole_in_every_format() {
 }
 
 #[test]
+fn holes_get_a_value_that_the_output_holds_and_that_no_depth_has() {
+    let desk = Desk::new();
+    desk.write("photo.png", &Tensor::ones([1, 1, 8, 64], tch::kind::FLOAT_CPU), Samples::U8);
+    // A slope that passes through 500 between two samples, and then nothing.
+    let slope = Tensor::arange(16, tch::kind::FLOAT_CPU).repeat([1, 1, 2, 1]) * 2 + 493;
+    let scan = |hole: f64| slope.index_fill(3, &Tensor::arange_start(8, 16, tch::kind::INT64_CPU), hole);
+    desk.write("scan.png", &(scan(500.0) / 65535), Samples::U16);
+    let command = "upsample scan.png --guide photo.png --classic --zero value --max-gap 2";
+    for (flags, output) in [("-1", "png"), ("70000", "png"), ("2.5", "tif")] {
+        desk.fails(
+            &format!("{command} --nodata {flags} -o refused.{output}"),
+            &[flags, "0 to 65535", "--nodata"],
+        );
+    }
+    assert_eq!(desk.list("."), ["photo.png", "scan.png"]);
+
+    desk.run(&format!("{command} --nodata 500 -o out.npy"));
+    let holes = desk.array("out.npy").isnan();
+    assert!(
+        desk.array("out.npy").round().eq(500).any().int64_value(&[]) == 1
+            && largest(&holes.to_kind(Kind::Float)) == 1.0
+    );
+    for output in ["out.png", "out.tif"] {
+        desk.run(&format!("{command} --nodata 500 -o {output}"));
+        assert!((desk.read(output).pixels * 65535).round().eq(500).equal(&holes), "{output}");
+    }
+    assert!(desk.read("out.tif").nodata_mask().unwrap().unwrap().equal(&holes));
+
+    let mut raster = tch_guided_filter::io::Picture::new(scan(-9999.0), Samples::Float);
+    raster.metadata.nodata = Some(-9999.0);
+    raster.write(desk.path("raster.tif")).unwrap();
+    desk.run("upsample raster.tif --guide photo.png --classic --max-gap 2 -o out.tif");
+    let result = desk.read("out.tif");
+    assert!(result.metadata.nodata == Some(-9999.0) && result.pixels.eq(-9999).equal(&holes));
+    desk.run("upsample raster.tif --guide photo.png --classic --max-gap 2 -o out.npy");
+    assert!(desk.array("out.npy").isnan().equal(&holes));
+}
+
+#[test]
 fn a_second_channel_is_never_dropped_in_silence() {
     let desk = desk();
     desk.fails("upsample flow.npy --guide ball_photo.png -o out.npy", &["--content image --no-alpha"]);

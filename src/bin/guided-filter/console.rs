@@ -33,12 +33,13 @@ fn above_the_bar<T>(write: impl FnOnce() -> T) -> T {
 }
 
 /// What the library's messages call an option, and the flag that sets it.
-const FLAGS: [(&str, &str); 6] = [
+const FLAGS: [(&str, &str); 7] = [
     ("`Model::load_part`", "--part"),
     ("`Picture::alpha_as_data`", "--no-alpha"),
     ("`Mode::PerChannel`", "--mode per-channel"),
     ("`Mode::Joint`", "--mode joint"),
     ("`Picture::read_within`", "--max-megapixels"),
+    ("`nodata`", "--nodata"),
     ("`Trainer::resume`", "--resume"),
 ];
 

@@ -6,7 +6,7 @@ use clap::{Args, ValueEnum};
 use std::path::PathBuf;
 use tch::Tensor;
 use tch_guided_filter::imaging::DepthOptions;
-use tch_guided_filter::io::{Format, Picture, Samples, Zero};
+use tch_guided_filter::io::{Format, Picture, Zero};
 
 #[derive(Args, Default, PartialEq)]
 #[command(next_help_heading = "Depth")]
@@ -63,12 +63,7 @@ impl Depth {
 
     /// The depth of `low`, with NaN in its holes. It fails now if the result could not be written as `format`.
     pub fn read(&self, low: &Picture, format: Format) -> Result<Tensor> {
-        let stores_nan = low.depth_samples(format)? == Samples::Float;
-        if self.max_gap.is_some() && !stores_nan && self.hole(low).is_none() {
-            bail!(
-                "--max-gap needs a value for its holes, and 0 is a depth here; give --nodata, or write .exr, .pfm or .npy"
-            );
-        }
+        self.write(low, &Tensor::f_ones([1; 4], tch::kind::FLOAT_CPU)?, format)?;
         const EVERY_CHANNEL: &str =
             "to enlarge every channel, as of optical flow, give --content image --no-alpha";
         match &low.alpha {
@@ -111,21 +106,11 @@ impl Depth {
 
     /// `high` in the units of `low`, with its holes as `format` can mark them.
     pub fn write(&self, low: &Picture, high: &Tensor, format: Format) -> Result<Picture> {
-        let mut picture = low.with_depth(high, self.zero(low), format)?;
-        if let Some(hole) = self.hole(low).filter(|_| picture.samples != Samples::Float) {
-            let holes = picture.pixels.f_isnan()?;
-            picture.pixels = picture.pixels.f_masked_fill(&holes, hole / picture.samples.full_scale())?;
-            if self.leaves_gaps() {
-                picture.mark_nodata(&holes)?;
-            }
-        }
-        Ok(picture)
-    }
-
-    /// The stored value that marks a hole in an integer file.
-    fn hole(&self, low: &Picture) -> Option<f64> {
-        let declared = low.metadata.nodata.map(|nodata| nodata * low.samples.full_scale());
-        declared.or((self.zero(low) == Zero::Hole).then_some(0.0)).or(self.nodata)
+        Ok(if self.leaves_gaps() {
+            low.with_gaps(high, self.zero(low), self.nodata, format)?
+        } else {
+            low.with_depth(high, self.zero(low), format)?
+        })
     }
 
     fn zero(&self, low: &Picture) -> Zero {

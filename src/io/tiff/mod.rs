@@ -11,4 +11,4 @@ mod write;
 
 pub use details::{Details, Number};
 pub use read::read;
-pub use write::write;
+pub use write::{range, write};

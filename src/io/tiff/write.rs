@@ -64,6 +64,11 @@ pub fn write(picture: &Picture, planes: &[Tensor], file: impl Write + Seek) -> F
     }
 }
 
+/// The least and the largest number that the file for `picture` can store.
+pub fn range(picture: &Picture) -> [f64; 2] {
+    if let Layout::Integer { range, .. } = storage(picture).2 { range } else { [f64::MIN, f64::MAX] }
+}
+
 /// The numbers of the file that the picture came from, unless it has been given other samples.
 fn storage(picture: &Picture) -> (Number, u16, Layout) {
     let own = picture.metadata.tiff.as_ref().filter(|details| details.samples == Some(picture.samples));
