@@ -84,3 +84,18 @@ fn a_replaced_file_keeps_its_permissions_and_its_links() {
         assert_eq!(desk.path("a.png").metadata().unwrap().permissions().mode() & 0o777, mode);
     }
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_message_that_cannot_be_printed_does_not_stop_the_batch() {
+    let desk = Desk::new();
+    ["b", "c"].iter().for_each(|name| desk.image(&format!("in/{name}.png"), [8, 8], 1));
+    std::fs::write(desk.path("in/a.png"), "text").unwrap();
+    let closed = std::io::pipe().unwrap().1.into();
+    let full = std::fs::File::options().write(true).open("/dev/full").unwrap().into();
+    let sinks: [(_, std::process::Stdio); 2] = [("closed", closed), ("full", full)];
+    for (folder, stderr) in sinks {
+        let status = desk.command(&format!("smooth in -o {folder}")).stderr(stderr).status().unwrap();
+        assert_eq!((status.code(), desk.list(folder)), (Some(1), vec!["b.png".into(), "c.png".into()]));
+    }
+}

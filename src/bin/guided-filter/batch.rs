@@ -2,7 +2,7 @@
 //!
 //! The stages hand over directly, so at most one batch is in each and memory is bounded.
 
-use crate::console::{one_line, progress_bar};
+use crate::console::{one_line, progress_bar, tell};
 use crate::inputs::Inputs;
 use crate::outputs::{Job, Request, unreadable};
 use crate::sizes::require_same_size;
@@ -58,7 +58,7 @@ impl Tally {
         self.bar.inc(1);
         if let (Err(error), Ok(mut failures)) = (outcome, self.failures.lock()) {
             if !self.alone {
-                self.bar.suspend(|| eprintln!("skipped {}", one_line(&error)));
+                tell(format_args!("skipped {}", one_line(&error)));
             }
             failures.push(error);
         }

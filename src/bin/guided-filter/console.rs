@@ -23,8 +23,13 @@ pub fn note(text: impl Into<String>) {
     static SAID: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     let text = with_flags(text.into());
     if SAID.lock().unwrap_or_else(PoisonError::into_inner).insert(text.clone()) {
-        above_the_bar(|| eprintln!("note: {text}"));
+        tell(format_args!("note: {text}"));
     }
+}
+
+/// Writes a line to standard error. A message that cannot be printed must not stop the work.
+pub fn tell(text: impl std::fmt::Display) {
+    let _ = above_the_bar(|| writeln!(std::io::stderr(), "{text}"));
 }
 
 fn above_the_bar<T>(write: impl FnOnce() -> T) -> T {

@@ -1,4 +1,6 @@
 //! The `guided-filter` command.
+// These panic when the reader has gone. `console` has what to use.
+#![deny(clippy::print_stderr, clippy::print_stdout)]
 
 mod batch;
 mod console;
@@ -76,7 +78,7 @@ fn main() -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {}", console::one_line(&error));
+            console::tell(format_args!("error: {}", console::one_line(&error)));
             ExitCode::from(if error.is::<training::Interrupted>() { 130 } else { 1 })
         }
     }

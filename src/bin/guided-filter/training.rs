@@ -223,11 +223,7 @@ impl Run {
                     && !std::io::stderr().is_terminal()
                     && progress.step.is_multiple_of(self.validate_every)
                 {
-                    eprintln!(
-                        "step {}: {message} {} left",
-                        progress.step,
-                        indicatif::HumanDuration(bar.eta())
-                    );
+                    crate::console::tell(format_args!("step {}: {message} {} left", progress.step, indicatif::HumanDuration(bar.eta())));
                 }
                 if speaks && progress.dead_blocks > 0 {
                     note(format!("{} of the network's residual blocks are dead: the output is the same without them. A lower --lr in a new run may keep them alive", progress.dead_blocks));
