@@ -1,10 +1,35 @@
 //! Writing a file so that a reader sees the old one or the whole new one, never a part.
 
 use crate::{Error, Result};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use tempfile::NamedTempFile;
 
 const PREFIX: &str = ".partial-";
+
+/// The temporary files that exist.
+fn partial_files() -> MutexGuard<'static, Vec<PathBuf>> {
+    static FILES: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+    FILES.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Keeps a temporary file among [`partial_files`].
+pub struct Listed(PathBuf);
+
+impl Drop for Listed {
+    fn drop(&mut self) {
+        partial_files().retain(|path| *path != self.0);
+    }
+}
+
+/// Removes the files that this crate has half written, for a program that is about to end on a signal. Every
+/// write then waits for that end.
+#[cfg(feature = "io")]
+pub fn abandon_writes() {
+    let files = partial_files();
+    files.iter().for_each(|path| _ = std::fs::remove_file(path));
+    std::mem::forget(files);
+}
 
 /// Fills a temporary file beside `path`, then renames it into place. A file that is replaced keeps
 /// its permissions, and a link to it stays a link.
@@ -14,7 +39,7 @@ pub fn write(
 ) -> Result<()> {
     let attempt = || -> Result<(), Box<dyn std::error::Error>> {
         let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-        let mut file = temporary_beside(&path)?;
+        let (_listed, mut file) = temporary_beside(&path)?;
         let old = std::fs::metadata(&path).ok();
         if let Some(old) = &old {
             if !old.is_file() {
@@ -49,19 +74,23 @@ pub fn write_bytes(path: &Path, bytes: &[u8]) -> Result<()> {
     write(path, |file| Ok(std::io::Write::write_all(file, bytes)?))
 }
 
-pub fn temporary_beside(path: &Path) -> std::io::Result<NamedTempFile> {
+pub fn temporary_beside(path: &Path) -> std::io::Result<(Listed, NamedTempFile)> {
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     // tempfile's own way to open it makes the file private, and puts its meaningless name in errors.
     let create = |name: &Path| std::fs::File::options().read(true).write(true).create_new(true).open(name);
-    tempfile::Builder::new().prefix(PREFIX).suffix(".tmp").make_in(folder, create).map_err(
-        |error| match error.kind() {
-            std::io::ErrorKind::NotFound => std::io::Error::other(format!(
-                "no file can be made in {}; does the folder exist? {error}",
-                folder.display()
-            )),
-            _ => error,
-        },
-    )
+    let mut files = partial_files();
+    let file =
+        tempfile::Builder::new().prefix(PREFIX).suffix(".tmp").make_in(folder, create).map_err(|error| {
+            match error.kind() {
+                std::io::ErrorKind::NotFound => std::io::Error::other(format!(
+                    "no file can be made in {}; does the folder exist? {error}",
+                    folder.display()
+                )),
+                _ => error,
+            }
+        })?;
+    files.push(file.path().to_owned());
+    Ok((Listed(file.path().to_owned()), file))
 }
 
 /// Removes what a killed process left half-written. The caller must have `folder` to itself.

@@ -30,6 +30,7 @@ mod samples;
 mod tiff;
 mod xmp;
 
+pub use crate::helpers::atomic::abandon_writes;
 pub use depth::Zero;
 pub use files::{DEFAULT_MAX_MEGAPIXELS, check_writable};
 pub use folders::{ByStem, list_images, list_unreadable_images};

@@ -99,3 +99,22 @@ fn a_message_that_cannot_be_printed_does_not_stop_the_batch() {
         assert_eq!((status.code(), desk.list(folder)), (Some(1), vec!["b.png".into(), "c.png".into()]));
     }
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_signal_during_a_write_leaves_no_partial_file() {
+    use std::os::unix::process::ExitStatusExt;
+    let desk = Desk::new();
+    desk.image("in.tif", [2000, 3000], 1);
+    let mut child = desk.command("smooth in.tif -r 0 --bits 16 -o out.png").spawn().unwrap();
+    // An earlier one, which is gone at once, only shows that the folder can be written.
+    let mut before = Vec::new();
+    while before.len() < 2 || before != desk.list(".") {
+        before = desk.list(".");
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        assert!(child.try_wait().unwrap().is_none(), "the write was missed");
+    }
+    assert!(before[0].starts_with(".partial"));
+    std::process::Command::new("sh").args(["-c", &format!("kill {}", child.id())]).status().unwrap();
+    assert_eq!((child.wait().unwrap().signal(), desk.list(".")), (Some(15), vec!["in.tif".to_owned()]));
+}

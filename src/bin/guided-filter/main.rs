@@ -13,6 +13,7 @@ mod flags;
 mod inputs;
 mod models;
 mod outputs;
+mod signals;
 mod sizes;
 mod sources;
 mod training;
@@ -60,7 +61,12 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let outcome = match Arguments::parse().command {
+    let command = Arguments::parse().command;
+    // Training saves a checkpoint first.
+    if !matches!(command, Command::Train(_)) {
+        signals::watch();
+    }
+    let outcome = match command {
         Command::Smooth(command) => command.run(),
         Command::Enhance(command) => command.run(),
         Command::Feather(command) => command.run(),

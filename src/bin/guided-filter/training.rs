@@ -207,7 +207,7 @@ impl Run {
         // A second Ctrl-C does not wait for the save, which is atomic.
         ctrlc::set_handler(|| {
             if INTERRUPTED.swap(true, Ordering::Relaxed) {
-                std::process::exit(130)
+                crate::signals::end()
             }
         })
         .context("cannot catch Ctrl-C")?;
