@@ -2,13 +2,16 @@
 
 use crate::helpers::cast::{Cast, at_least_single};
 use crate::helpers::finite;
-use crate::helpers::shape::convert_pair;
+use crate::helpers::host::is_needed;
+use crate::helpers::shape::{convert_pair, to_batch_of};
 use crate::layers::check;
 use crate::{Extras, GuidedFilter, Mode, Result, box_mean};
-use tch::Tensor;
+use tch::{Device, Tensor};
 
-/// For a relative eps, nothing counts as darker than this share of the image's mean.
+/// For a relative eps, nothing counts as darker than this share of the image's typical brightness.
 const DARKEST: f64 = 1e-4;
+/// A pixel that is this many times as bright leaves more rounding in the running sums than a relative eps bears.
+const GLARES: [f64; 2] = [1e6, 1e3];
 /// Keeps a division finite, and an eps positive.
 const TINY: f64 = 1e-30;
 
@@ -59,11 +62,33 @@ impl Tuned {
             .f_abs()?
             .f_mean_dim(1, true, None)?;
         let weights = weights.map_or(level.f_ones_like(), |weights| weights.cast(level.kind()))?;
-        let level = level.f_mul(&weights)?;
-        let local =
-            box_mean(&level, self.radius)?.f_div(&box_mean(&weights, self.radius)?.f_clamp_min(TINY)?)?;
-        let floor = level.f_mean_dim([2, 3].as_slice(), true, None)?.f_mul_scalar(DARKEST)?;
-        let eps = local.f_maximum(&floor)?.f_square()?.f_mul_scalar(eps)?.f_clamp(TINY, 1.0 / TINY)?;
-        self.filter.forward_with(guide, input, extras.with_eps(&eps))
+        let local = box_mean(&level.f_mul(&weights)?, self.radius)?
+            .f_div(&box_mean(&weights, self.radius)?.f_clamp_min(TINY)?)?;
+        let typical = geometric_mean(&level, &weights)?;
+        let eps = local
+            .f_maximum(&typical.f_mul_scalar(DARKEST)?)?
+            .f_square()?
+            .f_mul_scalar(eps)?
+            .f_clamp(TINY, 1.0 / TINY)?;
+        let extras = extras.with_eps(&eps);
+        // What a glare does not reach is filtered again without it. A NaN marks exactly what it does reach.
+        GLARES.into_iter().try_fold(self.filter.forward_with(guide, input, extras)?, |output, ratio| {
+            let glare = level.f_gt_tensor(&typical.f_mul_scalar(ratio)?)?;
+            if glare.device() == Device::Cpu && !is_needed(&glare)? {
+                return Ok(output);
+            }
+            let hide = |image: &Tensor| Ok(to_batch_of(image, &output)?.f_masked_fill(&glare, f64::NAN)?);
+            let (guide, input) = convert_pair(guide, input, hide)?;
+            let without = self.filter.forward_with(&guide, &input, extras)?;
+            Ok(output.f_where_self(&without.f_isnan()?, &without)?)
+        })
     }
+}
+
+/// That of each image's pixels that are not black. Unlike the plain mean, a sun hardly moves it.
+fn geometric_mean(level: &Tensor, weights: &Tensor) -> Result<Tensor> {
+    let mean = |map: &Tensor| map.f_mean_dim(3, true, None)?.f_mean_dim(2, true, None);
+    let weights = weights.f_mul(&level.f_gt(0)?)?;
+    let logs = mean(&level.f_clamp_min(TINY)?.f_log()?.f_mul(&weights)?)?;
+    Ok(logs.f_div(&mean(&weights)?.f_clamp_min(TINY)?)?.f_exp()?)
 }

@@ -158,6 +158,28 @@ fn relative_smoothing_treats_shadows_and_highlights_alike() {
 }
 
 #[test]
+fn relative_smoothing_under_a_sun_changes_nothing_beyond_its_reach() {
+    let desk = Desk::new();
+    let sky = (noise([1, 3, 512, 1024], 1) - 0.5) * 0.02 + 0.05;
+    // Dark ground, and a lamp in the sun's columns.
+    let _ = sky.narrow(2, 400, 112).g_mul_scalar_(0.02);
+    let _ = sky.narrow(2, 200, 4).narrow(3, 300, 4).fill_(500);
+    desk.write("sky.npy", &sky, Samples::Float);
+    for (sun, flags, reach) in
+        [(1e4, "", 10), (3e6, "", 10), (1e7, " --eps 1e-3", 10), (1e7, " --subsample 2", 16)]
+    {
+        let _ = sky.narrow(2, 60, 6).narrow(3, 300, 6).fill_(sun);
+        desk.write("sun.npy", &sky, Samples::Float);
+        let [without, with] =
+            ["sky", "sun"].map(|name| desk.result(&format!("smooth {name}.npy --relative{flags}")));
+        let change = &with / without - 1;
+        let _ = change.narrow(2, 60 - reach, 6 + 2 * reach).narrow(3, 300 - reach, 6 + 2 * reach).fill_(0);
+        println!("{sun:e}{flags}: {:.1e}", largest(&change));
+        assert!(largest(&change) < 1e-3 && largest(&with) > 0.5 * sun);
+    }
+}
+
+#[test]
 fn the_documented_flags_remove_the_stairs_of_8_bit_depth() {
     let desk = Desk::new();
     let x = Tensor::arange(256, tch::kind::FLOAT_CPU).repeat([1, 1, 64, 1]);
