@@ -30,6 +30,11 @@ impl Tuned {
         Self { alpha: Some(alpha), ..self }
     }
 
+    /// The same filter with another radius, and no weights.
+    pub fn with_radius(&self, radius: usize) -> Self {
+        Self { filter: self.filter.clone().with_radii(radius, radius), radius, alpha: None, ..*self }
+    }
+
     /// How much each pixel of `image` counts, unless all count alike.
     pub fn weights(&self, image: &Tensor) -> Result<Option<Tensor>> {
         let alpha = self.alpha.as_ref().map(Tensor::shallow_clone);

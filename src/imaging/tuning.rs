@@ -86,8 +86,7 @@ impl Tuning {
     /// The colours of `image`, and the filter for them, by default with a radius of the short side over `divisor`.
     pub(super) fn filter(self, image: &Tensor, divisor: f64, eps: f64) -> Result<(Tensor, Tuned)> {
         check::image("image", image)?;
-        let ([height, width], channels) = (extent(image), image.size()[1]);
-        let radius = (height.min(width) as f64 / divisor).round().max(2.0) as usize;
+        let (radius, channels) = (default_radius(extent(image), divisor), image.size()[1]);
         let filter = Self { alpha: false, ..self }.filter_with(radius, eps)?;
         if !self.alpha {
             return Ok((image.shallow_clone(), filter));
@@ -114,4 +113,9 @@ impl Tuning {
             relative_eps: self.relative.then_some(eps),
         })
     }
+}
+
+/// The short side of `size` over `divisor`.
+pub(super) fn default_radius([height, width]: [i64; 2], divisor: f64) -> usize {
+    (height.min(width) as f64 / divisor).round().max(2.0) as usize
 }

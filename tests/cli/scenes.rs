@@ -68,12 +68,12 @@ fn hidden_pixels_and_nodata_count_as_if_they_were_cropped() {
         .with_alpha(whole.narrow(1, 0, 1).lt(1).to_kind(Kind::Float))
         .write(desk.path("alpha.png"))
         .unwrap();
-    for command in ["enhance -r 9", "dehaze -r 25", "tonemap -r 9"] {
+    for (command, bound) in [("enhance -r 9", 0.01), ("dehaze -r 25", 2.0), ("tonemap -r 9", 0.1)] {
         let cropped = desk.result(&format!("{command} cropped.png"));
         for name in ["nodata.tif", "alpha.png"] {
             let change = distance(&desk.result(&format!("{command} {name}")).narrow(3, 0, 300), &cropped);
             println!("{command} {name}: {change:.2}");
-            assert!(change < 2.0, "{command} {name}: {change}");
+            assert!(change < bound, "{command} {name}: {change}");
         }
     }
 }
@@ -110,19 +110,21 @@ fn a_foggy_sky_stays_smooth_and_the_ground_clears() {
 #[test]
 fn a_black_border_does_not_change_a_tone_mapped_picture() {
     let desk = Desk::new();
-    let mut scenes = vec![(Picture::read(sample("chelsea.png")).unwrap().pixels * 9).exp()];
+    let mut scenes: Vec<_> = ["chelsea.png", "coffee.png", "rocket.jpg"]
+        .map(|name| (Picture::read(sample(name)).unwrap().pixels * 9).exp())
+        .into();
     scenes.extend(
         std::env::var_os("GUIDED_FILTER_TEST_DATA")
             .map(|_| Picture::read(test_data("scenes/desk.exr")).unwrap().pixels),
     );
     for hdr in scenes {
         desk.write("plain.exr", &hdr, Samples::Float);
-        desk.write("framed.exr", &hdr.constant_pad_nd([40; 4]), Samples::Float);
+        desk.write("framed.exr", &hdr.constant_pad_nd([90, 131, 120, 77]), Samples::Float);
         let [plain, framed] = ["plain", "framed"].map(|name| desk.result(&format!("tonemap {name}.exr")));
-        let change =
-            distance(&framed, &plain.constant_pad_nd([40; 4])) * framed.numel() as f64 / plain.numel() as f64;
+        let change = distance(&framed, &plain.constant_pad_nd([90, 131, 120, 77])) * framed.numel() as f64
+            / plain.numel() as f64;
         println!("{change:.2}");
-        assert!(change < 2.0, "{change}");
+        assert!(change < 0.01, "{change}");
     }
 }
 

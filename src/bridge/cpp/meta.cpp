@@ -34,7 +34,8 @@ torch::Library missing_kernels() {
   torch::Library library(torch::Library::IMPL, "aten", c10::DispatchKey::Meta, __FILE__, __LINE__);
   for (const char* name : {"_adaptive_avg_pool2d_backward", "abs", "convolution",
                            "convolution_backward", "flip", "floor_divide", "index_select", "isnan", "logical_and", "logical_and_", "logical_not", "logical_or",
-                           "nan_to_num", "native_layer_norm", "native_layer_norm_backward", "relu", "replication_pad2d_backward", "where.self"})
+                           "nan_to_num", "native_layer_norm", "native_layer_norm_backward", "relu", "replication_pad2d_backward",
+                           "searchsorted.Tensor", "where.self"})
     library.impl(name, torch::CppFunction::makeFromBoxedFunction<&run_on_zeros>());
   library.impl("_adaptive_avg_pool2d", torch::CppFunction::makeFromBoxedFunction<&pool_on_zeros>());
   return library;
