@@ -71,9 +71,21 @@ def pair(name: str, value: Size, least: int) -> tuple[int, int]:
     return whole(name, value[0], least), whole(name, value[1], least)
 
 
-def split_eps(eps: float | Tensor) -> tuple[Tensor | None, float]:
+def _could_count_planes(eps: Tensor, image: Tensor) -> bool:
+    """Broadcasting would lay these sizes along the height and the width."""
+    sizes = [size for size in eps.shape if size != 1]
+    planes = list(image.shape[:2])
+    return sizes in (planes, planes[:1], planes[1:])
+
+
+def split_eps(eps: float | Tensor, *images: Tensor) -> tuple[Tensor | None, float]:
     """An operator's `eps_map` and `eps`, of which the first counts if it is there."""
     if isinstance(eps, Tensor):
+        if eps.dim() in (1, 2) and any(_could_count_planes(eps, image) for image in images):
+            raise ValueError(
+                f"eps has shape {list(eps.shape)}, which may mean samples, channels or pixels; "
+                "give it four dimensions, such as eps.view(1, -1, 1, 1) for the channels"
+            )
         return eps[(None,) * (4 - eps.dim())], 1.0
     if not isinstance(eps, (float, Real)):
         raise TypeError(f"eps is {eps!r}, but must be a number or a tensor")

@@ -70,11 +70,13 @@ class _Fitted(_Windowed):
     eps: float | Tensor
     mode: Mode
 
-    def _fit(self, weights: Tensor | None, eps: float | Tensor | None) -> tuple[object, ...]:
+    def _fit(
+        self, weights: Tensor | None, eps: float | Tensor | None, *images: Tensor
+    ) -> tuple[object, ...]:
         if weights is not None:
             require_tensors(weights=weights)
         eps = self.eps if eps is None else eps
-        return weights, *split_eps(eps), str(self.mode), *self._window()
+        return weights, *split_eps(eps, *images), str(self.mode), *self._window()
 
 
 class GuidedFilter(_Fitted):
@@ -119,7 +121,8 @@ class GuidedFilter(_Fitted):
             eps: in place of the layer's. A tensor may vary by sample, channel or pixel.
         """
         require_tensors(x=x, y=y)
-        return run("guided_filter", x, promoted(y, x), *self._fit(weights, eps), self.subsample)
+        fit = self._fit(weights, eps, x, y)
+        return run("guided_filter", x, promoted(y, x), *fit, self.subsample)
 
 
 class FastGuidedFilter(_Fitted):
@@ -164,7 +167,8 @@ class FastGuidedFilter(_Fitted):
             weights, eps: as for `GuidedFilter`, at the low resolution.
         """
         require_tensors(lr_x=lr_x, lr_y=lr_y, hr_x=hr_x)
-        images, fit = (lr_x, promoted(lr_y, lr_x, hr_x), hr_x), self._fit(weights, eps)
+        images = lr_x, promoted(lr_y, lr_x, hr_x), hr_x
+        fit = self._fit(weights, eps, lr_x, lr_y)
         return run("fast_guided_filter", *images, *fit, self.averaged, self.align_corners)
 
 

@@ -22,6 +22,10 @@ WRONG_VALUES = {
     "eps is -1": lambda: GuidedFilter(1)(X, X, eps=-torch.ones(())),
     "eps is nan": lambda: guided_blur(X, X, 4, torch.nan),
     "eps has shape": lambda: guided_blur(X, X, 3, torch.ones(5)),
+    r"eps has shape \[3\], which": lambda: GuidedFilter(1, torch.ones(3))(X[..., :3], X[..., :3]),
+    r"eps has shape \[2, 3\], which": lambda: FastGuidedFilter(1, torch.ones(2, 3))(
+        X[..., :2, :3], X[..., :2, :3], X
+    ),
     "eps has 5 elements": lambda: guided_blur(X, X, 4, torch.ones(5)),
     'mode="joint"': lambda: GuidedFilter(1)(TWO, X),
     '"per_channel" or "joint"': lambda: GuidedFilter(1, mode="colour")(X, X),
