@@ -5,7 +5,7 @@ use crate::bridge::{self, Function, Gradients};
 use std::sync::Mutex;
 use tch::Tensor;
 
-pub use crate::bridge::{Census, census, is_meta, move_to_meta};
+pub use crate::bridge::{Census, census, is_meta, move_to_meta, set_deterministic};
 
 /// A tensor of the same shape and kind on the meta device.
 pub fn to_meta(tensor: &Tensor) -> Result<Tensor> {

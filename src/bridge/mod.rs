@@ -25,7 +25,9 @@ pub use function::{Function, Gradients, apply};
 pub use installation::installation;
 pub use memory::{empty, release_memory};
 pub use meta::{is_meta, move_to_meta};
-pub use modes::{Manner, grad_enabled, is_cpu_inference, is_portable, is_tracing};
+pub use modes::{
+    Manner, grad_enabled, is_cpu_inference, is_deterministic, is_portable, is_tracing, set_deterministic,
+};
 pub use stream::current_cuda_stream;
 pub use tensor::{convert, is_same, is_strided, minus_product};
 pub use threads::{parallel_for, parallel_map};

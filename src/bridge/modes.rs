@@ -23,6 +23,8 @@ thread_local!(static MANNER: Cell<Option<Manner>> = const { Cell::new(None) });
 unsafe extern "C" {
     safe fn tgf_grad_enabled() -> bool;
     safe fn tgf_is_tracing() -> bool;
+    safe fn tgf_is_deterministic() -> bool;
+    safe fn tgf_set_deterministic(on: bool);
 }
 
 impl Manner {
@@ -55,6 +57,16 @@ pub fn is_tracing() -> bool {
 /// Whether they are recorded for a format that has no f64, and no writing in place.
 pub fn is_portable() -> bool {
     Manner::Portable.is_on() || Manner::Exported.is_on()
+}
+
+/// Whether libtorch refuses the ops whose results vary from run to run.
+pub fn is_deterministic() -> bool {
+    tgf_is_deterministic()
+}
+
+/// Python's `torch.use_deterministic_algorithms`, for the whole process.
+pub fn set_deterministic(on: bool) {
+    tgf_set_deterministic(on);
 }
 
 /// Whether ops on `tensor` run on the CPU in f32 or f64, and nothing records them. Several plain ops can then

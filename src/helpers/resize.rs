@@ -3,7 +3,7 @@
 use super::cast::{Cast, at_least_single};
 use super::shape::extent;
 use super::taps;
-use crate::bridge::{Manner, is_cpu_inference};
+use crate::bridge::{Manner, grad_enabled, is_cpu_inference, is_deterministic};
 use crate::{Alignment, Result};
 use tch::{Device, Tensor};
 
@@ -11,7 +11,20 @@ use tch::{Device, Tensor};
 /// in shared memory, which runs out at a ratio of 47 in f32 and 23 in f64.
 const CUDA_RATIO: i64 = 16;
 
+/// Whether libtorch would refuse the backward pass of resizing this tensor. On a GPU that adds with atomics.
+fn refuses_backward(tensor: &Tensor) -> bool {
+    is_deterministic() && tensor.device() != Device::Cpu
+}
+
+/// The same, if there will be such a pass.
+fn will_refuse(image: &Tensor) -> bool {
+    refuses_backward(image) && grad_enabled() && image.requires_grad()
+}
+
 pub fn bilinear(image: &Tensor, size: [i64; 2], alignment: Alignment) -> Result<Tensor> {
+    if will_refuse(image) {
+        return taps::bilinear(image, size, alignment);
+    }
     let resize =
         |image: &Tensor| image.f_upsample_bilinear2d(size, alignment == Alignment::Corners, None, None);
     if image.size()[1] == 3 {
@@ -31,7 +44,7 @@ pub fn bicubic(image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
     let too_small =
         image.device() != Device::Cpu && (0..2).any(|axis| extent(image)[axis] > CUDA_RATIO * size[axis]);
     // On the CPU, libtorch gives every row of a single column the value of the first.
-    if too_small || size[1] == 1 {
+    if too_small || size[1] == 1 || will_refuse(image) {
         return taps::bicubic(image, size);
     }
     // The CPU has no half-precision kernel for this.
@@ -46,12 +59,12 @@ pub fn nearest(image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
 
 /// The mean of the pixels that each target pixel overlaps.
 pub fn area(image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
-    let (full, exported) = (extent(image), Manner::Exported.is_on());
+    let (full, plainly) = (extent(image), Manner::Exported.is_on() || will_refuse(image));
     // On MPS libtorch takes only sizes that divide.
-    if (exported || image.device() == Device::Mps) && (0..2).any(|axis| full[axis] % size[axis] > 0) {
+    if (plainly || image.device() == Device::Mps) && (0..2).any(|axis| full[axis] % size[axis] > 0) {
         return taps::area(image, size);
     }
-    if exported {
+    if plainly {
         let cell = [0, 1].map(|axis| full[axis] / size[axis]);
         return Ok(image.f_avg_pool2d(cell, cell, [0; 2], false, true, None)?);
     }
@@ -60,6 +73,9 @@ pub fn area(image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
 
 /// The gradient of `image` from that of its [`bilinear`] resizing.
 pub fn bilinear_backward(grad: &Tensor, image: &Tensor, alignment: Alignment) -> Result<Tensor> {
+    if refuses_backward(grad) {
+        return taps::bilinear_backward(grad, extent(image), alignment);
+    }
     Ok(Tensor::f_upsample_bilinear2d_backward(
         grad,
         extent(grad),

@@ -1,9 +1,9 @@
-//! Resizing as a weighted sum of gathered pixels, for the sizes that libtorch's own kernels refuse
-//! or get wrong.
+//! Resizing as a weighted sum of gathered pixels, for the sizes and modes that libtorch's own kernels
+//! refuse or get wrong.
 
 use super::cast::{Cast, at_least_single};
-use super::shape::corner;
-use crate::Result;
+use super::shape::{along, corner};
+use crate::{Alignment, Result};
 use tch::{Kind, Tensor};
 
 /// The mean of the pixels that each target pixel overlaps: `adaptive_avg_pool2d`.
@@ -35,6 +35,42 @@ pub fn bicubic(image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
             x.f_sub_scalar(1)?.f_mul(&x.f_clamp_max(2)?.f_sub_scalar(2)?.f_square()?)?.f_mul_scalar(-0.5)?;
         Ok((near.f_where_self(&x.f_lt(1)?, &far)?, source))
     })
+}
+
+/// `upsample_bilinear2d`
+pub fn bilinear(image: &Tensor, size: [i64; 2], alignment: Alignment) -> Result<Tensor> {
+    [3, 2].into_iter().try_fold(image.shallow_clone(), |image, dim| {
+        let lengths = [image.size()[dim as usize], size[dim as usize - 2]];
+        let [first, second, share] = neighbours(&image, dim, lengths, alignment)?;
+        Ok(image.f_index_select(dim, &first)?.f_lerp_tensor(&image.f_index_select(dim, &second)?, &share)?)
+    })
+}
+
+/// Its adjoint, back to `size`.
+pub fn bilinear_backward(grad: &Tensor, size: [i64; 2], alignment: Alignment) -> Result<Tensor> {
+    [2, 3].into_iter().try_fold(grad.shallow_clone(), |grad, dim| {
+        let (mut shape, from) = (grad.size(), size[dim as usize - 2]);
+        let to = std::mem::replace(&mut shape[dim as usize], from);
+        let [first, second, share] = neighbours(&grad, dim, [from, to], alignment)?;
+        let (zeros, later) =
+            (corner(&grad, None)?.f_expand(shape, false)?.f_zeros_like()?, grad.f_mul(&share)?);
+        Ok(zeros.f_index_add(dim, &first, &grad.f_sub(&later)?)?.f_index_add(dim, &second, &later)?)
+    })
+}
+
+/// The two source pixels of each target pixel along `dim`, and the share of the second.
+fn neighbours(like: &Tensor, dim: i64, [from, to]: [i64; 2], alignment: Alignment) -> Result<[Tensor; 3]> {
+    let (step, start, unit) = match alignment {
+        Alignment::Corners => (from - 1, 0, (to - 1).max(1)),
+        Alignment::HalfPixel => (2 * from, from - to, 2 * to),
+    };
+    let target = count_up(&corner(like, None)?.f_view([1, 1])?.cast(Kind::Int64)?, to)?.f_view(to)?;
+    let position = target.f_mul_scalar(step)?.f_add_scalar(start)?.f_clamp(0, (from - 1) * unit)?;
+    let first = position.f_floor_divide_scalar(unit)?;
+    let second = first.f_add_scalar(i64::from(from != to))?.f_clamp_max(from - 1)?;
+    let share =
+        position.f_sub(&first.f_mul_scalar(unit)?)?.cast(at_least_single(like.kind()))?.f_div_scalar(unit)?;
+    Ok([first, second, along(&share.cast(like.kind())?, dim)?])
 }
 
 /// `taps` gets the target pixels as a column and both lengths, and returns the weights and the
@@ -87,12 +123,21 @@ mod tests {
     }
 
     #[test]
-    fn both_compute_what_libtorch_does() {
+    fn all_compute_what_libtorch_does() {
         for (from, to) in [([192, 256], [25, 34]), ([189, 252], [3, 4]), ([7, 90], [16, 2]), ([5, 1], [5, 3])]
         {
             let index = Tensor::arange(2 * from[0] * from[1], tch::kind::DOUBLE_CPU);
             let image = index.square().sin().view([1, 2, from[0], from[1]]);
             assert!(area(&image, to).unwrap().allclose(&image.adaptive_avg_pool2d(to), 0.0, 1e-12, false));
+            for (alignment, corners) in [(Alignment::Corners, true), (Alignment::HalfPixel, false)] {
+                let large = image.upsample_bilinear2d(to, corners, None, None);
+                assert!(bilinear(&image, to, alignment).unwrap().allclose(&large, 0.0, 1e-12, false));
+                let back =
+                    Tensor::upsample_bilinear2d_backward(&large, to, image.size(), corners, None, None);
+                assert!(
+                    bilinear_backward(&large, from, alignment).unwrap().allclose(&back, 0.0, 1e-12, false)
+                );
+            }
             let expected = image.internal_upsample_bicubic2d_aa(to, false, None, None);
             assert!(
                 bicubic(&image, to).unwrap().allclose(&expected, 0.0, 1e-12, false),

@@ -40,7 +40,7 @@ impl Probe {
     /// How the kernels' results differ from the tensor backend's, if they do. This waits for the device.
     pub fn mismatch(&self, kernels: &Launcher, device: Device) -> Result<Option<String>> {
         let _guard = tch::no_grad_guard();
-        let (actual, expected) = (self.run(kernels, device)?, self.run(&TensorOps(None), device)?);
+        let (actual, expected) = (self.run(kernels, device)?, self.run(&TensorOps(None), Device::Cpu)?);
         for (actual, expected) in actual.iter().zip(&expected) {
             let (Some(actual), Some(expected)) = (actual, expected) else { continue };
             let tolerance = match actual.kind() {

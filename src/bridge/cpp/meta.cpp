@@ -1,4 +1,5 @@
 // The meta device, on which a read back to the host or a stray CPU tensor is an error.
+#include <ATen/Context.h>
 #include <ATen/core/dispatch/Dispatcher.h>
 #include <ATen/ops/zeros.h>
 #include <torch/library.h>
@@ -28,16 +29,24 @@ void pool_on_zeros(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
   run_on_zeros(op, stack);
 }
 
+// On CUDA these add with atomics, which deterministic mode refuses.
+void scatter_on_zeros(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
+  at::globalContext().alertNotDeterministic(op.schema().name());
+  run_on_zeros(op, stack);
+}
+
 // Python defines the meta kernels of these ops, so libtorch alone has none. No output shape of
 // theirs depends on the data.
 torch::Library missing_kernels() {
   torch::Library library(torch::Library::IMPL, "aten", c10::DispatchKey::Meta, __FILE__, __LINE__);
-  for (const char* name : {"_adaptive_avg_pool2d_backward", "abs", "convolution",
+  for (const char* name : {"abs", "convolution",
                            "convolution_backward", "flip", "floor_divide", "index_select", "isnan", "logical_and", "logical_and_", "logical_not", "logical_or",
                            "nan_to_num", "native_layer_norm", "native_layer_norm_backward", "relu", "replication_pad2d_backward",
                            "searchsorted.Tensor", "where.self"})
     library.impl(name, torch::CppFunction::makeFromBoxedFunction<&run_on_zeros>());
   library.impl("_adaptive_avg_pool2d", torch::CppFunction::makeFromBoxedFunction<&pool_on_zeros>());
+  for (const char* name : {"_adaptive_avg_pool2d_backward", "upsample_bilinear2d_backward", "_upsample_bicubic2d_aa_backward"})
+    library.impl(name, torch::CppFunction::makeFromBoxedFunction<&scatter_on_zeros>());
   return library;
 }
 
