@@ -31,7 +31,7 @@ pub fn fixture(name: &str) -> PathBuf {
 /// Whether CPU tensors go to the CUDA kernels, as they do in scripts/check-cuda.
 pub fn emulated() -> bool {
     cfg!(feature = "cuda-emulation")
-        && std::env::var("GUIDED_FILTER_EMULATE_CUDA").is_ok_and(|value| value == "1")
+        && std::env::var("GUIDED_FILTER_EMULATE_CUDA").is_ok_and(|value| value == "1" || value == "fused")
 }
 
 /// The route of an ordinary call on a CPU tensor.

@@ -87,3 +87,16 @@ fn the_device_check_reports_each_case() {
             && !bad.report.contains("WRONG")
     );
 }
+
+#[test]
+fn the_emulator_fuses_multiplications_only_when_asked() {
+    let (folder, photo) = (tempfile::tempdir().unwrap(), crate::common::sample("chelsea.png"));
+    // This kernel passes its check only if the product is rounded before it is added.
+    let edit = "s/+ eps\\[k\\])/+ eps[k] + (eps[k] * 1e15 - [](volatile double x) { x = x * 1e15; return x; }(eps[k])))/";
+    let warnings = ["1", "fused"].map(|manner| {
+        let output = folder.path().join("smooth.npy");
+        let arguments = ["smooth", photo.to_str().unwrap(), "-o", output.to_str().unwrap()];
+        run(edit, &[("GUIDED_FILTER_EMULATE_CUDA", manner)], &arguments).warnings
+    });
+    assert_eq!(warnings, [0, 1]);
+}

@@ -36,8 +36,20 @@ pub fn with_slow_f64<T>(work: impl FnOnce() -> T) -> T {
 /// The emulator. With `GUIDED_FILTER_EMULATE_CUDA=driver` every call goes to CUDA's driver first, which
 /// must be the tests' stand-in, since the addresses are the host's.
 pub(super) fn open() -> Result<Box<dyn Machine>, Fault> {
-    let driven = std::env::var_os("GUIDED_FILTER_EMULATE_CUDA").is_some_and(|value| value == "driver");
-    Ok(Box::new(Emulator(driven.then(|| Driver::open(0)).transpose()?)))
+    Ok(Box::new(Emulator(is_asked_for("driver").then(|| Driver::open(0)).transpose()?)))
+}
+
+fn is_asked_for(manner: &str) -> bool {
+    std::env::var_os("GUIDED_FILTER_EMULATE_CUDA").is_some_and(|value| value == manner)
+}
+
+/// With `GUIDED_FILTER_EMULATE_CUDA=fused` the compiler fuses multiplications into additions, as NVRTC does.
+fn contraction() -> &'static [&'static str] {
+    match is_asked_for("fused") {
+        false => &["-ffp-contract=off"],
+        true if cfg!(target_arch = "x86_64") => &["-ffp-contract=fast", "-fexpensive-optimizations", "-mfma"],
+        true => &["-ffp-contract=fast", "-fexpensive-optimizations"],
+    }
 }
 
 struct Emulator(Option<Driver>);
@@ -131,7 +143,7 @@ fn build(variant: Variant, prelude: &str) -> Result<Built, Fault> {
             .ok_or("there is no folder for the emulated kernels")?
             .join("emulated-kernels");
         std::fs::create_dir_all(&folder)?;
-        let file = folder.join(format!("{:016x}.so", hash((&source, &compiler))));
+        let file = folder.join(format!("{:016x}.so", hash((&source, &compiler, contraction()))));
         if !file.exists() {
             let work = tempfile::tempdir_in(&folder)?;
             let (text, library) = (work.path().join("kernel.cpp"), work.path().join("kernel.so"));
@@ -143,7 +155,7 @@ fn build(variant: Variant, prelude: &str) -> Result<Built, Fault> {
             let output = Command::new(words.next().unwrap_or_default())
                 .args(words)
                 .args(flags)
-                .arg("-ffp-contract=off")
+                .args(contraction())
                 .arg("-o")
                 .args([&library, &text])
                 .output();

@@ -86,8 +86,10 @@ inline Warp this_warp() { return {block_shared<Warp::Memory>()}; }
 inline float rough_reciprocal(float x) { return bits_as<float>(bits_as<unsigned>(1 / x) & ~1u); }
 inline double rough_reciprocal(double x) { return bits_as<double>(bits_as<unsigned long long>(1 / x) >> 32 << 32); }
 
-inline float __fadd_rn(float a, float b) { return a + b; }
-inline float __fmul_rn(float a, float b) { return a * b; }
+// These are never fused with another operation.
+inline float rounded(volatile float value) { return value; }
+inline float __fadd_rn(float a, float b) { return rounded(a) + rounded(b); }
+inline float __fmul_rn(float a, float b) { return rounded(a * b); }
 
 template <class T>
 T min(T a, T b) { return a < b ? a : b; }
