@@ -7,6 +7,11 @@ use tch::Tensor;
 
 pub use crate::bridge::{Census, census, is_meta, move_to_meta, set_deterministic};
 
+/// How many tiles this thread has finished on the CPU kernels' path for AVX2.
+pub fn tiles_on_strips() -> u64 {
+    crate::backends::cpu::TILES_ON_STRIPS.get()
+}
+
 /// A tensor of the same shape and kind on the meta device.
 pub fn to_meta(tensor: &Tensor) -> Result<Tensor> {
     let copy = tensor.f_empty_like()?;

@@ -3,7 +3,7 @@
 
 use std::path::PathBuf;
 use tch::{Device, Kind, Tensor};
-use tch_guided_filter::{Backend, DeviceChoice, InstructionSet, Route};
+use tch_guided_filter::{Backend, DeviceChoice, GuidedFilter, InstructionSet, Mode, Route};
 
 /// The device under test: `GUIDED_FILTER_TEST_DEVICE`, or the CPU. A missing one fails the test.
 pub fn device() -> Device {
@@ -39,17 +39,22 @@ pub fn fused_route() -> Route {
     if emulated() { Route::Cuda } else { Route::Fused }
 }
 
-/// Runs `test` on the tensor backend, and on the automatic one with each instruction set. Under
-/// emulation it runs on the CUDA kernels, and makes sure that they were not given up.
+/// Runs `test` on the tensor backend, and on the automatic one with each instruction set. Under emulation it
+/// runs on the CUDA kernels. Afterwards it checks the route, so kernels that were given up fail the test too.
 pub fn each_backend(mut test: impl FnMut(Backend)) {
+    let mut run = |backend, route| {
+        test(backend);
+        let (image, filter) =
+            (random([1, 3, 4, 4], 1), GuidedFilter::new(1, 1e-2).unwrap().with_backend(backend));
+        assert_eq!(filter.with_mode(Mode::Joint).route(&image, &image, Default::default()).unwrap(), route);
+    };
     if emulated() {
-        test(Backend::Auto);
-        let route = tch_guided_filter::BoxFilter::new(1).route(&noise([1; 4], 1));
-        return assert_eq!(route.unwrap(), Route::Cuda);
+        return run(Backend::Auto, Route::Cuda);
     }
-    test(Backend::Tensor);
+    run(Backend::Tensor, Route::Tensor);
     for set in InstructionSet::available() {
-        set.scope(|| test(Backend::Auto)).unwrap();
+        set.scope(|| run(Backend::Auto, if device().is_cuda() { Route::Cuda } else { Route::Fused }))
+            .unwrap();
     }
 }
 

@@ -40,3 +40,4 @@ mod x86;
 
 pub use backend::{Cpu, covers_window, takes_single};
 pub use instructions::InstructionSet;
+pub use strips::TILES_ON_STRIPS;

@@ -3,7 +3,7 @@
 use super::fold::Quad;
 use super::forward::filter;
 use super::groups::{MOST, load, narrow, store, widen};
-use super::images::{CHUNK, Images, RowFactor, Step};
+use super::images::{CHUNK, Images, RowFactor, Step, TILES_ON_STRIPS};
 use super::moments::{Moments, SharedFit, own_fit, saved_fit};
 use super::sums::Averages;
 use crate::Result;
@@ -73,6 +73,7 @@ fn run<V: Lanes, const G: usize, const ALONE: bool>(
             }
         });
     }
+    TILES_ON_STRIPS.set(TILES_ON_STRIPS.get() + 1);
     Ok(None)
 }
 

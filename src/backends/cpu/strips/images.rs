@@ -12,6 +12,7 @@ use crate::backends::cpu::pass::Pass;
 use crate::backends::cpu::planes::Plane;
 use crate::backends::cpu::scratch::Arena;
 use crate::backends::primitives::RESOLUTION;
+use std::cell::Cell;
 use std::ops::Range;
 
 /// The planes of a wider guide would not fit the registers.
@@ -23,6 +24,11 @@ const TILE: [usize; 2] = [512, 1024];
 /// The pixels of a strip that go through all stages together, so that what one hands to the next stays
 /// in the first-level cache.
 pub const CHUNK: usize = 32;
+
+thread_local! {
+    /// How many tiles this thread has finished on strips, for the tests.
+    pub static TILES_ON_STRIPS: Cell<u64> = const { Cell::new(0) };
+}
 
 /// Whether the strips can take these operands.
 pub fn covers<V: Lanes>(pass: &Pass<V>, observed: &Observed) -> bool {

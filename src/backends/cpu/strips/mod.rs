@@ -14,4 +14,4 @@ mod sums;
 
 pub use backward::gradients;
 pub use forward::filter;
-pub use images::{covers, tiles};
+pub use images::{TILES_ON_STRIPS, covers, tiles};
