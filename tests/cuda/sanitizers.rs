@@ -140,7 +140,7 @@ fn prepare(folder: &Path, launches: &[Recording], sites: &mut BTreeMap<String, u
             continue;
         }
         let ((text, own), source) = (with_switches(launch.variant, sites), path.with_extension("cpp"));
-        let host = include_str!("../../src/backends/cuda/host/device.h");
+        let host = include_str!("../../kernels/src/cuda/host/device.h");
         std::fs::write(&source, [host, SWITCHES, &text, include_str!("replay.h")].concat()).unwrap();
         replays.push(Replay { variant: launch.variant, source, sites: own, recordings: vec![path] });
     }
