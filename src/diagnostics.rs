@@ -9,7 +9,7 @@ pub use crate::bridge::{Census, census, is_meta, move_to_meta, set_deterministic
 
 /// How many tiles this thread has finished on the CPU kernels' path for AVX2.
 pub fn tiles_on_strips() -> u64 {
-    crate::backends::cpu::TILES_ON_STRIPS.get()
+    kernels::cpu::TILES_ON_STRIPS.get()
 }
 
 /// A tensor of the same shape and kind on the meta device.
@@ -36,14 +36,20 @@ pub fn gradients(output: &Tensor, grad: &Tensor, inputs: &[Tensor]) -> Result<Ve
 
 /// The CUDA kernels, and the instruments that test them without a GPU.
 pub mod cuda {
+    pub use kernels::cuda::nvrtc::Image;
+    pub use kernels::cuda::variant::{Packing, Pass, Program, Variant};
     #[cfg(feature = "cuda-emulation")]
-    pub use crate::backends::cuda::{
+    pub use kernels::cuda::{
         cost::{Cost, Launch, cost, launches},
         emulator::with_slow_f64,
         record::{ARGUMENT_BYTES, Recording, record},
     };
-    pub use crate::backends::cuda::{
-        nvrtc::{Image, compile},
-        variant::{Packing, Pass, Program, Variant},
-    };
+
+    /// Compiles `variant` with libtorch's NVRTC, for a compute capability such as 86.
+    ///
+    /// # Errors
+    /// If NVRTC is missing, or rejects the source or the capability.
+    pub fn compile(variant: Variant, capability: i32) -> Result<Image, String> {
+        kernels::cuda::nvrtc::compile(&crate::bridge::Libtorch, variant, capability)
+    }
 }

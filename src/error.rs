@@ -143,6 +143,18 @@ impl From<TchError> for Error {
     }
 }
 
+impl From<kernels::Error> for Error {
+    fn from(error: kernels::Error) -> Self {
+        match error {
+            kernels::Error::Argument { name, given, needed } => Self::Argument { name, given, needed },
+            kernels::Error::Host(error) => {
+                error.downcast().map_or_else(|other| Self::torch(other.to_string()), |own| *own)
+            }
+            other => Self::torch(other.to_string()),
+        }
+    }
+}
+
 impl Error {
     pub(crate) fn torch(message: impl Into<String>) -> Self {
         Self::Torch(TchError::Torch(message.into()))

@@ -36,7 +36,7 @@ pub mod networks;
 #[cfg(feature = "train")]
 pub mod train;
 
-pub use backends::cpu::InstructionSet;
+pub use backends::instructions::InstructionSet;
 pub use bridge::release_memory;
 pub use device::{DeviceCheck, DeviceChoice, Runtime};
 pub use error::{Error, Result};

@@ -1,4 +1,4 @@
-"""Checks that imports in src/ point down the floors of docs/architecture.md, and form no circle."""
+"""Checks that imports in src/ point down the floors of docs/architecture.md, and that none circle."""
 
 import graphlib
 import re
@@ -102,5 +102,6 @@ def faults(root: Path, floors: list[set[str]]) -> Iterator[str]:
 
 if __name__ == "__main__":
     source = Path(__file__).parent.parent / "src"
-    found = [*faults(source, FLOORS), *faults(source / "bin/guided-filter", [])]
+    others = [source / "bin/guided-filter", source.parent / "kernels/src"]
+    found = [*faults(source, FLOORS), *(fault for root in others for fault in faults(root, []))]
     sys.exit("\n".join(found) or None)

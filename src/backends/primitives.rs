@@ -8,9 +8,9 @@ use crate::helpers::cast::Cast;
 use crate::helpers::storage::Storage;
 use crate::options::Window;
 use crate::{Alignment, Mode, Result};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, PoisonError};
 use tch::{Kind, Tensor};
+
+pub use kernels::{Boxing, Finite, LEAST_SHARE, Product, RESOLUTION};
 
 /// The four operations that every layer is made of, and their backward passes.
 ///
@@ -54,71 +54,12 @@ impl Plan {
 
     /// A fixed eps, within the range that the working kind can divide by.
     pub fn representable(&self, eps: f64) -> f64 {
-        if self.may_be_single() { eps.clamp(1e-30, 1e30) } else { eps.max(1e-300) }
+        kernels::representable(eps, self.may_be_single())
     }
 
-    /// The share of an image's largest weight under which a window's mean weight counts as none.
-    ///
-    /// A running sum is only good to a fraction of the largest value that has passed through it. A
-    /// window whose weights sum to less would divide rounding error by rounding error.
+    /// [`Window::least_weight`] for tensors of this `size`.
     pub fn least_weight(&self, size: &[i64]) -> f64 {
-        let resolution = if self.working == Kind::Double { 1e-7 } else { 1e-3 };
-        let side = |(dim, radius): (i64, usize)| (2.0 * radius as f64 + 1.0).min(size[dim as usize] as f64);
-        resolution / self.window.axes(size.len()).map(side).product::<f64>()
-    }
-}
-
-/// The share of a window's mean square that its variance can be wrong by, in f32 and in f64.
-///
-/// A running sum keeps the rounding of all that has passed through it, so the share is of the largest mean
-/// square on the way to the window. eps is raised to that. A direction whose variance is lost in rounding then
-/// gets no slope, and `Σ + eps` stays positive definite, which clamping its pivots would not ensure.
-pub const RESOLUTION: [f64; 2] = [8.0 * f32::EPSILON as f64, 16.0 * f64::EPSILON];
-
-/// Set by a forward pass that has seen only finite pixels, so that its backward pass need not look.
-#[derive(Default)]
-pub struct AllFinite(AtomicBool, Mutex<Option<Flag>>);
-
-/// Memory on a device, to which a forward pass writes `token` if it makes a NaN.
-pub struct Flag {
-    pub memory: Tensor,
-    pub token: i64,
-}
-
-impl AllFinite {
-    pub fn set(&self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
-
-    pub fn is_set(&self) -> bool {
-        self.0.load(Ordering::Relaxed)
-    }
-
-    /// Leaves the answer on the device, since the host must not wait for it.
-    pub fn defer_to(&self, flag: Flag) {
-        *self.1.lock().unwrap_or_else(PoisonError::into_inner) = Some(flag);
-    }
-
-    pub fn flag(&self) -> Option<Flag> {
-        let flag = self.1.lock().unwrap_or_else(PoisonError::into_inner);
-        flag.as_ref().map(|flag| Flag { memory: flag.memory.shallow_clone(), token: flag.token })
-    }
-}
-
-/// Which of the four linear maps over a window is meant.
-#[derive(Clone, Copy)]
-pub struct Boxing {
-    /// Whether windows are averaged, or only summed.
-    pub mean: bool,
-    /// Whether the map is transposed.
-    pub adjoint: bool,
-}
-
-impl Boxing {
-    pub const MEAN: Self = Self { mean: true, adjoint: false };
-
-    pub fn transposed(self) -> Self {
-        Self { adjoint: !self.adjoint, ..self }
+        self.window.least_weight(size[2..].iter().map(|&len| len as usize), self.working == Kind::Float)
     }
 }
 
@@ -128,24 +69,7 @@ pub struct BoxTask<'a> {
     pub plan: Plan,
     pub boxing: Boxing,
     pub input: &'a Tensor,
-    pub finite: &'a AllFinite,
-}
-
-/// What fitting the input to the guide returns.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Product {
-    /// `q`, stored as the input is.
-    Filtered,
-    /// As channels of the working kind: `a` for each guide feature, then `b`, each with the input's
-    /// channels. Under weights one more channel follows, which is 1 where the window holds any.
-    Coefficients { averaged: bool },
-}
-
-impl Product {
-    /// How many box filters lie between the input and this.
-    pub fn stages(self) -> usize {
-        if self == (Self::Coefficients { averaged: false }) { 1 } else { 2 }
-    }
+    pub finite: &'a Finite,
 }
 
 #[derive(Clone, Copy)]
@@ -182,7 +106,7 @@ pub struct FitTask<'a> {
     pub plan: Plan,
     pub product: Product,
     pub operands: Operands<'a>,
-    pub finite: &'a AllFinite,
+    pub finite: &'a Finite,
 }
 
 /// `up(a)·I + up(b)`, where `up` interpolates [`Product::Coefficients`] to the size of the guide.
@@ -196,13 +120,10 @@ pub struct UpsampleTask<'a> {
     pub weighted: bool,
     pub guide: &'a Tensor,
     pub output: Storage,
-    pub finite: &'a AllFinite,
+    pub finite: &'a Finite,
 }
 
 impl UpsampleTask<'_> {
-    /// An output that takes less than this from windows with weight is 0.
-    pub const LEAST_SHARE: f64 = 1e-3;
-
     pub fn features(&self) -> i64 {
         self.plan.mode.features(self.guide.size()[1])
     }

@@ -60,9 +60,10 @@ pub fn convert(tensor: &Tensor, kind: Kind, channels_last: bool) -> Result<Tenso
     unsafe { returned(|report, slot| tgf_convert(tensor.as_ptr(), kind, channels_last, report, slot)) }
 }
 
-/// The number of a floating-point kind in `at::ScalarType`.
+/// The number of a floating-point kind, or of bytes, in `at::ScalarType`.
 pub(super) fn scalar_type(kind: Kind) -> Result<c_int> {
     match kind {
+        Kind::Uint8 => Ok(0),
         Kind::Half => Ok(5),
         Kind::Float => Ok(6),
         Kind::Double => Ok(7),

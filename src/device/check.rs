@@ -1,6 +1,6 @@
 //! Compares the automatic backend with the tensor backend on one device.
 
-use crate::backends::cuda;
+use crate::bridge;
 use crate::helpers::host::on_host;
 use crate::helpers::pattern::noise;
 use crate::helpers::resize::bilinear;
@@ -82,7 +82,7 @@ impl DeviceCheck {
         let size = if device == Device::Cpu { [136, 240] } else { [1080, 1920] };
         let rows =
             tch::with_grad(|| CASES.iter().map(|case| case.measure(device, size)).collect::<Result<_>>())?;
-        Ok(Self { device, size, rows, fault: cuda::fault(device) })
+        Ok(Self { device, size, rows, fault: bridge::device(device).and_then(kernels::cuda::fault) })
     }
 
     /// Whether the backends agreed, and no kernel had to be given up.

@@ -83,7 +83,7 @@ impl DeviceChoice {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::backends::cuda::Hardware;
+    use kernels::cuda::Hardware;
     use tch::Cuda;
 
     #[test]

@@ -1,7 +1,7 @@
 //! The libtorch that is loaded, and the hardware that it finds.
 
-use crate::backends::cuda::{self, Hardware};
 use crate::{InstructionSet, bridge};
+use kernels::cuda::{self, Hardware};
 use std::fmt;
 use tch::{Cuda, Device, Kind, Tensor};
 

@@ -9,11 +9,6 @@ pub fn extent(image: &Tensor) -> [i64; 2] {
     [size[2], size[3]]
 }
 
-/// The size of an `[N, C, H, W]` tensor.
-pub fn size4(image: &Tensor) -> Result<[i64; 4]> {
-    Ok(image.size4()?.into())
-}
-
 /// The dimensions after the channels: rows and columns, with frames before them in a video.
 pub fn pixel_dims(image: &Tensor) -> Vec<i64> {
     (2..image.dim() as i64).collect()

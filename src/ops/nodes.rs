@@ -3,7 +3,7 @@
 use crate::Alignment;
 use crate::Result;
 use crate::backends::primitives::{
-    AllFinite, BoxTask, Boxing, Eps, FitTask, Operands, Plan, Primitives, Product, UpsampleTask,
+    BoxTask, Boxing, Eps, Finite, FitTask, Operands, Plan, Primitives, Product, UpsampleTask,
 };
 use crate::bridge::{self, Function, Gradients, Manner};
 use crate::helpers::cast::at_least_single;
@@ -18,12 +18,12 @@ pub struct Node {
     backend: Implementation,
     /// Runs a backward pass that is itself being differentiated.
     differentiable: Implementation,
-    finite: AllFinite,
+    finite: Finite,
 }
 
 impl Node {
     pub fn new(plan: Plan, backend: Implementation, differentiable: Implementation) -> Self {
-        Self { plan, backend, differentiable, finite: AllFinite::default() }
+        Self { plan, backend, differentiable, finite: Finite::default() }
     }
 
     /// Whether this node, as a layer's last stage, is to be left out. The CPU then looks for non-finite
@@ -81,12 +81,8 @@ pub struct LinearBoxNode {
 
 impl Function for LinearBoxNode {
     fn forward(&self, inputs: &[Tensor]) -> Result<Tensor> {
-        let task = BoxTask {
-            plan: self.plan,
-            boxing: self.boxing,
-            input: &inputs[0],
-            finite: &AllFinite::default(),
-        };
+        let task =
+            BoxTask { plan: self.plan, boxing: self.boxing, input: &inputs[0], finite: &Finite::default() };
         Storage::of(&inputs[0]).hold(&self.backend.box_filter(&task)?)
     }
 

@@ -53,7 +53,7 @@ fn a_kernel_that_fails_is_given_up_with_one_warning_and_the_result_is_right() {
     let late = "s/^  if (!runner) return/  if (arguments->y.len > 99) return \"too many rows\"; &/";
     for (edit, cause) in [
         ("", ""),
-        (WRONG_SOLVE, "differs from the tensor backend"),
+        (WRONG_SOLVE, "differs from the CPU's kernel"),
         ("s/^struct View/strict View/", "failed"),
         (late, "too many rows"),
     ] {

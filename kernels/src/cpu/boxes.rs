@@ -1,7 +1,7 @@
 //! The box filter as a program.
 
 use super::columns::{Both, ColumnSums};
-use super::grid::{Factor, Place, Tile};
+use super::grid::{Factor, Place};
 use super::lanes::{Block, LINE, Lanes};
 use super::observed::{both, multiply};
 use super::pass::Pass;
@@ -11,7 +11,6 @@ use super::stream::{Layout, Program};
 
 pub struct BoxFilter<'a, V: Lanes> {
     pub pass: &'a Pass<V>,
-    pub tile: &'a Tile,
     pub input: Plane<'a>,
     pub output: Sink<'a>,
     pub adjoint: bool,
@@ -54,6 +53,6 @@ impl<V: Lanes> Program<V> for BoxFilter<'_, V> {
 
     #[inline(always)]
     fn apply(&mut self, place: &Place, means: &mut [Block<V>], _: &mut [Block<V>]) {
-        self.output.put_block(place, self.tile, &means[0])
+        self.output.put_block(place, &means[0])
     }
 }

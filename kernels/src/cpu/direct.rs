@@ -5,7 +5,7 @@
 
 use super::features::{ANY, width};
 use super::lanes::{LINE, Lanes};
-use super::planes::Plane;
+use super::planes::{Plane, PlaneMut};
 use super::ramps::{Between, Shares};
 use super::resampling::Geometry;
 use bytemuck::Zeroable;
@@ -14,12 +14,16 @@ use std::ops::Range;
 /// The rows that go by together in the forward pass. More would be more streams than the processor follows.
 pub const ROWS: usize = 2;
 
-/// How many pixels of each row can be taken here, if the pass uses these `planes`.
+/// How many pixels of each row can be taken here, if the pass uses these planes.
 pub fn columns<'a, V: Lanes>(
     geometry: &Geometry<V>,
-    mut planes: impl Iterator<Item = &'a Plane<'a>>,
+    mut read: impl Iterator<Item = &'a Plane<'a>>,
+    written: &[PlaneMut],
 ) -> usize {
-    let is_direct = geometry.features > 0 && !geometry.weighted && planes.all(Plane::is_plain);
+    let is_direct = geometry.features > 0
+        && !geometry.weighted
+        && read.all(Plane::is_plain)
+        && written.iter().all(PlaneMut::is_plain);
     if is_direct { geometry.columns.taps.len() / LINE * LINE } else { 0 }
 }
 
@@ -31,7 +35,7 @@ pub fn columns<'a, V: Lanes>(
 pub unsafe fn apply<V: Lanes, const G: usize>(
     between: &Between<V>,
     channel: usize,
-    (guide, output): (&[Plane], Plane),
+    (guide, output): (&[Plane], PlaneMut),
     (rows, heights): (Range<usize>, &[V]),
     columns: usize,
 ) -> V {
@@ -72,16 +76,16 @@ pub unsafe fn apply<V: Lanes, const G: usize>(
 /// # Safety
 /// `columns` must come from [`columns`], and nothing else may be using these rows of `to_guide`.
 #[inline(always)]
-pub unsafe fn gather<'a, V: Lanes, const G: usize>(
+pub unsafe fn gather<V: Lanes, const G: usize>(
     between: &Between<V>,
-    (grad, guide, to_guide): (Plane, &[Plane<'a>], &[Plane<'a>]),
+    (grad, guide, to_guide): (Plane, &[Plane], &[PlaneMut]),
     (rows, heights): (Range<usize>, &[V]),
     [first, columns]: [usize; 2],
     shares: &mut Shares<V>,
 ) {
     let (features, zero, ahead) = (guide.len(), V::Line::zeroed(), rows.len());
-    let own = |planes: &[Plane<'a>]| planes.get(first..)?.first_chunk::<G>().copied();
-    let (guide, to_guide) = (own(guide).expect("the guide has these features"), own(to_guide));
+    let guide = *guide[first..].first_chunk::<G>().expect("the guide has these features");
+    let to_guide = to_guide.get(first..).and_then(<[_]>::first_chunk::<G>).copied();
     for (x, ramps) in (0..columns).step_by(LINE).zip(between.of_channel(0, features)) {
         let (mut of_slopes, mut of_offset) = ([[zero; 2]; G], [zero; 2]);
         for (y, &height) in rows.clone().zip(heights) {

@@ -19,7 +19,7 @@ macro_rules! with_features {
             2 => with_features!(2, $G, $body),
             3 => with_features!(3, $G, $body),
             4 => with_features!(4, $G, $body),
-            _ => with_features!($crate::backends::cpu::features::ANY, $G, $body),
+            _ => with_features!($crate::cpu::features::ANY, $G, $body),
         }
     };
     ($value:expr, $G:ident, $body:expr) => {{

@@ -6,7 +6,7 @@
 use super::columns::{Both, ColumnSums};
 use super::features::{ANY, Vector, of_channel, of_channel_mut, symmetric, take, width};
 use super::fit::Fit;
-use super::grid::{Factor, Place, Tile};
+use super::grid::{Factor, Place};
 use super::lanes::{Block, Four, Lanes, Number, Two, at, enter, entries, put};
 use super::observed::{Moments, Observed, affine, read, room_of, weigh};
 use super::pass::{Held, Pass};
@@ -41,7 +41,6 @@ impl ForwardJob<'_> {
 
 pub struct Forward<'a, V: Lanes, const G: usize> {
     pass: &'a Pass<V>,
-    tile: &'a Tile,
     job: &'a ForwardJob<'a>,
     screened: bool,
     double: bool,
@@ -50,10 +49,9 @@ pub struct Forward<'a, V: Lanes, const G: usize> {
 }
 
 impl<'a, V: Lanes, const G: usize> Forward<'a, V, G> {
-    pub fn new(pass: &'a Pass<V>, tile: &'a Tile, job: &'a ForwardJob<'a>, screened: bool) -> Self {
+    pub fn new(pass: &'a Pass<V>, job: &'a ForwardJob<'a>, screened: bool) -> Self {
         Self {
             pass,
-            tile,
             job,
             screened,
             double: job.observed.is_double(),
@@ -122,7 +120,7 @@ impl<'a, V: Lanes, const G: usize> Forward<'a, V, G> {
     fn write_filtered<T: Wide>(
         job: &ForwardJob,
         screened: bool,
-        (place, tile): (&Place, &Tile),
+        place: &Place,
         coefficients: &[Block<V>],
         scale: &Block<V>,
         room: &mut [Block<V>],
@@ -136,7 +134,6 @@ impl<'a, V: Lanes, const G: usize> Forward<'a, V, G> {
                 let ab = of_channel(coefficients, channel, features);
                 output.put(
                     place,
-                    tile,
                     #[inline(always)]
                     |k| affine(ab, room, k) * scale[k],
                 );
@@ -151,7 +148,6 @@ impl<'a, V: Lanes, const G: usize> Forward<'a, V, G> {
             let (a, b) = of_channel(coefficients, channel, G);
             output.put(
                 place,
-                tile,
                 #[inline(always)]
                 |k| {
                     let mut q = b[k];
@@ -189,10 +185,10 @@ impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
 
     #[inline(always)]
     fn apply(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]) {
-        let (ForwardJob { observed, channels, filtered, outputs }, tile) = (self.job, self.tile);
+        let ForwardJob { observed, channels, filtered, outputs } = self.job;
         if self.pass.stages == 1 {
             for (block, output) in sums.iter().zip(outputs) {
-                output.put_block(place, tile, block);
+                output.put_block(place, block);
             }
             return;
         }
@@ -206,31 +202,16 @@ impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
         if *filtered {
             if !V::SINGLE && self.double {
                 enter!(V, || {
-                    Self::write_filtered::<f64>(
-                        self.job,
-                        self.screened,
-                        (place, tile),
-                        coefficients,
-                        scale,
-                        guide,
-                    )
+                    Self::write_filtered::<f64>(self.job, self.screened, place, coefficients, scale, guide)
                 });
             } else {
-                Self::write_filtered::<f32>(
-                    self.job,
-                    self.screened,
-                    (place, tile),
-                    coefficients,
-                    scale,
-                    guide,
-                );
+                Self::write_filtered::<f32>(self.job, self.screened, place, coefficients, scale, guide);
             }
             return;
         }
         for (block, output) in coefficients.iter().zip(outputs) {
             output.put(
                 place,
-                tile,
                 #[inline(always)]
                 |k| block[k] * scale[k],
             );
@@ -238,7 +219,6 @@ impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
         if let Some(known) = outputs.get(coefficients.len()) {
             known.put(
                 place,
-                tile,
                 #[inline(always)]
                 |k| V::constant(1.0).if_above(scale[k], V::zeroed()),
             );

@@ -8,60 +8,48 @@ use super::direct;
 use super::features::{MOST_FIXED, with_features};
 use super::grid::{self, workers};
 use super::lanes::{Kernel, LINE, Lanes, enter};
-use super::planes::{Image, Plane, canvas};
+use super::planes::{Plane, PlaneMut};
 use super::ramps::{Between, Ramp, Ramps, Shares, Sums, products, rows_in_registers};
 use super::resampling::{BAND, Geometry, Lines, ROWS, Resampling, runs};
 use super::scratch::Scratch;
 use super::taps::Collect;
-use crate::Result;
-use crate::bridge::{self, Gradients};
-use crate::helpers::cast::at_least_single;
-use crate::helpers::storage::Storage;
+use crate::{Gradients, Host, Result, View, ViewMut};
 use bytemuck::Zeroable;
 use std::ops::Range;
-use tch::Tensor;
 
-/// Returns the gradients of the source and of the guide.
+/// Writes the gradients of the source and of the guide.
 pub struct Gathered<'a> {
     pub resampling: Resampling<'a>,
-    pub grad: &'a Tensor,
-    pub needed: [bool; 2],
+    pub grad: View<'a>,
+    pub to: &'a Gradients<ViewMut<'a>>,
     /// Whether some outputs may not have been finite. Those pass no gradient.
     pub screened: bool,
 }
 
 impl Kernel for Gathered<'_> {
-    type Output = Result<Gradients>;
+    type Output = ();
 
-    fn run<V: Lanes>(self) -> Self::Output {
-        let (Self { resampling, needed, screened, .. }, geometry) =
+    fn run<V: Lanes>(self, host: &dyn Host) -> Result<()> {
+        let (Self { resampling, grad, to, screened }, geometry) =
             (&self, &Geometry::<V>::new(self.resampling)?);
-        let (source, groups) = (geometry.source, geometry.groups()?);
-        let guide = resampling.guide.filter(|_| needed[1]);
-        // The groups that share a guide add to one gradient, so one thread takes them in turn. The
-        // sum is not rounded to half precision on the way.
-        let turns = if guide.is_some() && geometry.shares_guide() { groups.len() } else { 1 };
-        let to_guide = guide.map(|guide| {
-            let storage = Storage::of(guide);
-            let kind = if turns > 1 { at_least_single(storage.kind) } else { storage.kind };
-            canvas(guide, [source.size[0], guide.size()[1] as usize], Storage { kind, ..storage })
-        });
-        let to_source =
-            needed[0].then(|| canvas(resampling.source, source.size, Storage::of(resampling.source)));
-        let (to_source, to_guide) = (to_source.transpose()?, to_guide.transpose()?);
-        if let Some(to_source) = to_source.as_ref().filter(|_| geometry.weighted) {
-            let _ = to_source.f_narrow(1, -1, 1)?.f_zero_()?;
+        let (source, groups, collect) =
+            (geometry.source, resampling.groups()?, &Collect::new(&geometry.columns)?);
+        // The groups that share a guide add to one gradient, so one thread takes them in turn.
+        let turns = if to.guide.is_some() { resampling.turns() } else { 1 };
+        if let Some(to) = to.input.as_ref().filter(|_| geometry.weighted) {
+            let [batch, channels, _, height, width] = source.size;
+            for plane in (0..batch).map(|n| to.plane(n, channels - 1)) {
+                // SAFETY: no other thread has started.
+                (0..height * width)
+                    .for_each(|pixel| unsafe { plane.set([0, pixel / width, pixel % width], 0.0) });
+            }
         }
-
-        let (sources, guides) =
-            (to_source.as_ref().map(Image::new).transpose()?, to_guide.as_ref().map(Image::new).transpose()?);
-        let (grad, collect) = (Image::new(self.grad)?, &Collect::new(&geometry.columns)?);
         let (height, longest) = (geometry.rows.source, geometry.rows.source.max(resampling.target[0]));
         // A band also reads the target rows of one source row before its own.
         let bands = longest.div_ceil(4 * BAND).next_multiple_of(2).min(height);
         let pixels =
             source.size[0] * geometry.channels * longest * resampling.target[1].max(geometry.columns.source);
-        bridge::parallel_map(source.size[0] * groups.len() / turns * bands, workers(pixels / 4), |index| {
+        host.for_each(source.size[0] * groups.len() / turns * bands, workers(pixels / 4), &|index| {
             let (first, band) = (index / bands * turns, index % bands);
             for turn in first..first + turns {
                 let (n, channels) = (turn / groups.len(), groups[turn % groups.len()].clone());
@@ -70,17 +58,24 @@ impl Kernel for Gathered<'_> {
                     collect,
                     guide: geometry.guide(n, channels.start),
                     grads: channels.clone().map(|c| grad.plane(n, c)).collect(),
-                    to_source: sources.map_or(Vec::new(), |to| geometry.maps_in(to, n, channels.clone())),
-                    to_guide: guides.map_or(Vec::new(), |to| geometry.features_in(to, n, channels.start)),
+                    to_source: to
+                        .input
+                        .iter()
+                        .flat_map(|to| geometry.maps(channels.clone()).map(|map| to.plane(n, map)))
+                        .collect(),
+                    to_guide: to
+                        .guide
+                        .iter()
+                        .flat_map(|to| geometry.features_of(channels.start).map(|j| to.plane(n, j)))
+                        .collect(),
                     add: turn > first,
                     screened: *screened,
                 };
-                // SAFETY: the gradients are new, and the groups that share a plane take each band in turn.
+                // SAFETY: the groups that share a plane take each band in turn.
                 unsafe { group.run(n, channels, grid::part(height, bands, band)) }?;
             }
             Ok(())
-        })?;
-        Ok(vec![to_source, to_guide])
+        })
     }
 }
 
@@ -90,8 +85,8 @@ struct Group<'a, V: Lanes> {
     collect: &'a Collect<V>,
     guide: Vec<Plane<'a>>,
     grads: Vec<Plane<'a>>,
-    to_source: Vec<Plane<'a>>,
-    to_guide: Vec<Plane<'a>>,
+    to_source: Vec<PlaneMut<'a>>,
+    to_guide: Vec<PlaneMut<'a>>,
     /// Whether an earlier group has already written the guide's gradient.
     add: bool,
     screened: bool,
@@ -119,7 +114,7 @@ impl<V: Lanes> Group<'_, V> {
         let mut pixels = Pixels { i: arena.zeroed(self.guide.len()), g: arena.zeroed(count) };
         let direct = match count > 1 || self.screened || self.add {
             true => 0,
-            false => direct::columns(geometry, self.guide.iter().chain(&self.grads).chain(&self.to_guide)),
+            false => direct::columns(geometry, self.guide.iter().chain(&self.grads), &self.to_guide),
         };
 
         // A source row also takes gradient from the interval before it.
@@ -156,7 +151,7 @@ impl<V: Lanes> Group<'_, V> {
         between: &Between<V>,
         rows: &Range<usize>,
         columns: usize,
-        to_guide: &[Plane],
+        to_guide: &[PlaneMut],
         shares: &mut Shares<V>,
     ) {
         let planes = (self.grads[0], &self.guide[..], to_guide);
@@ -178,7 +173,7 @@ impl<V: Lanes> Group<'_, V> {
         &self,
         between: &Between<V>,
         [rows, columns]: [Range<usize>; 2],
-        to_guide: &[Plane],
+        to_guide: &[PlaneMut],
         pixels: &mut Pixels<V>,
         shares: &mut Shares<V>,
     ) {

@@ -1,7 +1,7 @@
 //! The geometry of a pass: borders, window counts, the cut into tiles, and the place of a block.
 
 use super::lanes::{LINE, Real};
-use crate::bridge::heap::{room, table};
+use crate::heap::{room, table};
 use crate::{Border, Result};
 use std::ops::Range;
 

@@ -2,8 +2,7 @@
 
 use super::lanes::Kernel;
 use super::portable::{Doubles, Singles};
-use crate::{Error, Result};
-use std::cell::Cell;
+use crate::{Error, Host, Result};
 use std::sync::LazyLock;
 
 /// The vector instructions that the fused kernels use.
@@ -20,37 +19,26 @@ pub enum InstructionSet {
 
 const VARIABLE: &str = "GUIDED_FILTER_INSTRUCTIONS";
 
-thread_local! {
-    static FORCED: Cell<Option<InstructionSet>> = const { Cell::new(None) };
-}
-
 impl InstructionSet {
     /// The sets that this processor has, slowest first.
     pub fn available() -> Vec<Self> {
         [Self::Baseline, Self::Avx2, Self::Avx512].into_iter().filter(|set| set.is_available()).collect()
     }
 
-    /// The set that calls from this thread use. That is the one of [`Self::scope`], or else the one
-    /// that `GUIDED_FILTER_INSTRUCTIONS` names (`baseline`, `avx2` or `avx512`), or else the widest.
+    /// The set that `GUIDED_FILTER_INSTRUCTIONS` names (`baseline`, `avx2` or `avx512`), or else the widest.
     ///
-    /// If that variable names no set of this processor, the layers return an error.
-    pub fn current() -> Self {
-        Self::requested().unwrap_or_else(|_| Self::widest())
-    }
-
-    pub(super) fn requested() -> Result<Self> {
+    /// # Errors
+    /// If that variable names no set of this processor.
+    pub fn requested() -> Result<Self> {
         static NAMED: LazyLock<Result<InstructionSet, String>> = LazyLock::new(|| {
             let name = std::env::var_os(VARIABLE).unwrap_or_default().to_string_lossy().into_owned();
             InstructionSet::named(&name).ok_or(name)
         });
-        FORCED.get().map_or_else(|| NAMED.clone(), Ok).map_err(|name| {
+        NAMED.clone().map_err(|name| {
             let sets: Vec<_> =
                 Self::available().iter().map(|set| format!("{set:?}").to_lowercase()).collect();
-            Error::argument(
-                VARIABLE,
-                format!("'{name}'"),
-                format!("unset, or one that this processor has: {}", sets.join(", ")),
-            )
+            let needed = format!("unset, or one that this processor has: {}", sets.join(", "));
+            Error::Argument { name: VARIABLE, given: format!("'{name}'"), needed }
         })
     }
 
@@ -61,30 +49,19 @@ impl InstructionSet {
         }
     }
 
-    fn widest() -> Self {
+    /// The fastest set that this processor has.
+    pub fn widest() -> Self {
         [Self::Avx512, Self::Avx2].into_iter().find(|set| set.is_available()).unwrap_or(Self::Baseline)
     }
 
-    /// Runs `work` with this set in use for calls from this thread, for tests and benchmarks.
+    /// This set.
     ///
     /// # Errors
-    /// If the processor lacks the set.
-    pub fn scope<T>(self, work: impl FnOnce() -> T) -> Result<T> {
-        struct Restore(Option<InstructionSet>);
-        impl Drop for Restore {
-            fn drop(&mut self) {
-                FORCED.set(self.0);
-            }
-        }
-        if !self.is_available() {
-            return Err(Error::argument(
-                "the instruction set",
-                format!("{self:?}"),
-                format!("one of {:?}", Self::available()),
-            ));
-        }
-        let _restore = Restore(FORCED.replace(Some(self)));
-        Ok(work())
+    /// If the processor lacks it.
+    pub fn checked(self) -> Result<Self> {
+        let lacking =
+            || Error::argument("the instruction set", self, format!("one of {:?}", Self::available()));
+        self.is_available().then_some(self).ok_or_else(lacking)
     }
 
     fn is_available(self) -> bool {
@@ -103,16 +80,16 @@ impl InstructionSet {
         }
     }
 
-    pub(super) fn run<K: Kernel>(self, kernel: K, single: bool) -> K::Output {
+    pub(super) fn run<K: Kernel>(self, kernel: K, host: &dyn Host, single: bool) -> Result<K::Output> {
         match self {
             // SAFETY: the guard has checked the processor's features.
             #[cfg(target_arch = "x86_64")]
-            Self::Avx2 if self.is_available() => unsafe { super::x86::run_avx2(kernel, single) },
+            Self::Avx2 if self.is_available() => unsafe { super::x86::run_avx2(kernel, host, single) },
             // SAFETY: the guard has checked the processor's features.
             #[cfg(target_arch = "x86_64")]
-            Self::Avx512 if self.is_available() => unsafe { super::x86::run_avx512(kernel, single) },
-            _ if single => kernel.run::<Singles>(),
-            _ => kernel.run::<Doubles>(),
+            Self::Avx512 if self.is_available() => unsafe { super::x86::run_avx512(kernel, host, single) },
+            _ if single => kernel.run::<Singles>(host),
+            _ => kernel.run::<Doubles>(host),
         }
     }
 }

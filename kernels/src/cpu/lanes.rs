@@ -3,6 +3,7 @@
 //! Kernels are generic over [`Lanes`]. Their hot code runs inside [`enter`], which enables the
 //! instructions, so all that it calls must be `#[inline(always)]` or enter again.
 
+use crate::{Host, Result};
 use bytemuck::{Pod, Zeroable};
 use half::f16;
 use std::ops::{Add, IndexMut, Mul, Sub};
@@ -242,5 +243,5 @@ impl<V: Number> Number for Two<V> {
 /// Work that can run with any vector type.
 pub trait Kernel {
     type Output;
-    fn run<V: Lanes>(self) -> Self::Output;
+    fn run<V: Lanes>(self, host: &dyn Host) -> Result<Self::Output>;
 }

@@ -1,5 +1,4 @@
-//! The CPU backend: fused, vectorised and threaded kernels with analytic backward passes.
-#![allow(unsafe_code)]
+//! The CPU kernels: fused, vectorised and threaded, with analytic backward passes.
 // The kernels index several fixed-size arrays in step, in loops that must unroll completely.
 #![allow(clippy::needless_range_loop, clippy::manual_memcpy)]
 
@@ -7,6 +6,7 @@ mod backend;
 mod backward;
 mod boxes;
 mod columns;
+mod differentiated;
 mod direct;
 mod features;
 mod fit;
@@ -38,6 +38,8 @@ mod upsample;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
-pub use backend::{Cpu, covers_window, takes_single};
+pub use backend::covers_window;
+pub(crate) use backend::{Cpu, gradient_shapes};
 pub use instructions::InstructionSet;
+#[doc(hidden)]
 pub use strips::TILES_ON_STRIPS;

@@ -3,7 +3,7 @@
 use super::grid::{Axis, Factor, Place, Table};
 use super::lanes::{Block, LINE, Lanes};
 use crate::Result;
-use crate::options::Window;
+use crate::Window;
 
 pub struct Pass<V: Lanes> {
     pub axes: [Axis; 3],

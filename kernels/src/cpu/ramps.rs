@@ -9,7 +9,7 @@ use super::planes::Plane;
 use super::resampling::{Geometry, Lines, ROWS};
 use super::scratch::Arena;
 use super::taps::Spread;
-use crate::backends::primitives::UpsampleTask;
+use crate::LEAST_SHARE;
 use bytemuck::Zeroable;
 use std::ops::Range;
 
@@ -55,7 +55,7 @@ impl<'a, V: Lanes> Between<'a, V> {
         arena: &mut Arena<'a>,
     ) -> Self {
         let (source, room) = (geometry.source, Spread::<V>::room(geometry.columns.source));
-        let mut planes = geometry.maps_in(source, n, channels);
+        let mut planes = geometry.maps(channels).map(|map| source.plane(n, map)).collect::<Vec<_>>();
         planes.extend(geometry.weighted.then(|| source.plane(n, source.size[1] - 1)));
         let rows = [(); 2].map(|()| arena.take(planes.len() * geometry.lines()));
         Self { geometry, sources: arena.zeroed(planes.len() * room), planes, rows, lower: None }
@@ -134,7 +134,7 @@ impl<'a, V: Lanes> Ramps<'a, V> {
     #[inline(always)]
     pub fn gain(&self, part: usize, height: V) -> V {
         let share = self.map(self.upper.len() - 1).at(part, height);
-        share.recip().if_above(share, V::constant(UpsampleTask::LEAST_SHARE))
+        share.recip().if_above(share, V::constant(LEAST_SHARE))
     }
 
     #[inline(always)]

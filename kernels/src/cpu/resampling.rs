@@ -2,13 +2,11 @@
 
 use super::grid;
 use super::lanes::{LINE, Lanes};
-use super::planes::{Image, Plane, volume};
+use super::planes::Plane;
 use super::taps::{Spread, Taps};
-use crate::backends::primitives::UpsampleTask;
-use crate::bridge::heap::{room, table};
-use crate::{Alignment, Result};
+use crate::heap::{room, table};
+use crate::{Alignment, Result, ShrinkTask, UpsampleTask, View};
 use std::ops::Range;
-use tch::Tensor;
 
 /// The target rows in one thread's share of work.
 pub const BAND: usize = 64;
@@ -23,8 +21,8 @@ pub type Lines<V> = [<V as Lanes>::Line; ROWS];
 /// An interpolation of `source`, which is coefficients if there is a guide.
 #[derive(Clone, Copy)]
 pub struct Resampling<'a> {
-    pub source: &'a Tensor,
-    pub guide: Option<&'a Tensor>,
+    pub source: View<'a>,
+    pub guide: Option<View<'a>>,
     pub features: usize,
     pub weighted: bool,
     pub target: [usize; 2],
@@ -33,34 +31,47 @@ pub struct Resampling<'a> {
 
 impl<'a> Resampling<'a> {
     pub fn upsampling(task: &UpsampleTask<'a>) -> Self {
-        let (UpsampleTask { coefficients, guide, weighted, alignment, .. }, [_, height, width]) =
-            (*task, volume(task.guide));
+        let (UpsampleTask { coefficients, guide, weighted, alignment, .. }, [.., height, width]) =
+            (*task, task.guide.size);
         Self {
             source: coefficients,
             guide: Some(guide),
-            features: task.features() as usize,
+            features: task.features(),
             weighted,
             target: [height, width],
             alignment,
         }
     }
 
-    pub fn shrinking(source: &'a Tensor, target: [i64; 2]) -> Self {
-        Self {
-            source,
-            guide: None,
-            features: 0,
-            weighted: false,
-            target: target.map(|len| len as usize),
-            alignment: Alignment::HalfPixel,
-        }
+    pub fn shrinking(&ShrinkTask { input: source, size: target, .. }: &ShrinkTask<'a>) -> Self {
+        Self { source, guide: None, features: 0, weighted: false, target, alignment: Alignment::HalfPixel }
+    }
+
+    pub fn channels(&self) -> usize {
+        (self.source.size[1] - usize::from(self.weighted)) / (self.features + 1)
+    }
+
+    /// Whether all channels have one guide.
+    pub fn shares_guide(&self) -> bool {
+        self.guide.is_some_and(|guide| guide.size[1] == self.features)
+    }
+
+    /// The channels that go through together.
+    pub fn groups(&self) -> Result<Vec<Range<usize>>> {
+        let count = if self.shares_guide() { self.turns() } else { self.channels() };
+        table(count, |group| grid::part(self.channels(), count, group))
+    }
+
+    /// How many groups use each channel of the guide.
+    pub fn turns(&self) -> usize {
+        if self.shares_guide() { self.channels().div_ceil(GROUP) } else { 1 }
     }
 }
 
 /// What all threads of an interpolation share.
 pub struct Geometry<'a, V> {
-    pub source: Image<'a>,
-    guide: Option<Image<'a>>,
+    pub source: View<'a>,
+    guide: Option<View<'a>>,
     pub features: usize,
     pub weighted: bool,
     pub channels: usize,
@@ -71,14 +82,13 @@ pub struct Geometry<'a, V> {
 
 impl<'a, V: Lanes> Geometry<'a, V> {
     pub fn new(resampling: Resampling<'a>) -> Result<Self> {
-        let Resampling { features, weighted, target, alignment, .. } = resampling;
-        let (source, [_, height, width]) = (Image::new(resampling.source)?, volume(resampling.source));
+        let Resampling { source, guide, features, weighted, target, alignment } = resampling;
+        let ([.., height, width], channels) = (source.size, resampling.channels());
         let (rows, columns) =
             (Taps::new(height, target[0], alignment)?, Taps::new(width, target[1], alignment)?);
         // Every band needs more than this. So a guide that is too wide is refused before its planes are listed.
         room::<Lines<V>>(features.saturating_mul(GROUP))?;
-        let channels = (source.size[1] - usize::from(weighted)) / (features + 1);
-        let guide = resampling.guide.map(Image::new).transpose()?;
+
         Ok(Self {
             source,
             guide,
@@ -91,31 +101,18 @@ impl<'a, V: Lanes> Geometry<'a, V> {
         })
     }
 
-    /// Whether all channels have one guide.
-    pub fn shares_guide(&self) -> bool {
-        self.guide.is_some_and(|guide| guide.size[1] == self.features)
-    }
-
-    /// The channels that go through together.
-    pub fn groups(&self) -> Result<Vec<Range<usize>>> {
-        let count = if self.shares_guide() { self.channels.div_ceil(GROUP) } else { self.channels };
-        table(count, |group| grid::part(self.channels, count, group))
-    }
-
-    /// The features of channel `c`, in the guide or in an `image` of its shape.
-    pub fn features_in<'b>(&self, image: Image<'b>, n: usize, c: usize) -> Vec<Plane<'b>> {
-        (0..self.features).map(|j| image.plane(n, if self.features == 1 { c } else { j })).collect()
+    /// The channels of the guide that are the features of channel `c`.
+    pub fn features_of(&self, c: usize) -> Range<usize> {
+        if self.features == 1 { c..c + 1 } else { 0..self.features }
     }
 
     pub fn guide(&self, n: usize, c: usize) -> Vec<Plane<'a>> {
-        self.guide.map_or(Vec::new(), |guide| self.features_in(guide, n, c))
+        self.guide.iter().flat_map(|guide| self.features_of(c).map(|j| guide.plane(n, j))).collect()
     }
 
-    /// Each `a` and then `b`, channel by channel, in the source or in an `image` of its shape.
-    pub fn maps_in<'b>(&self, image: Image<'b>, n: usize, channels: Range<usize>) -> Vec<Plane<'b>> {
-        channels
-            .flat_map(|c| (0..=self.features).map(move |map| image.plane(n, map * self.channels + c)))
-            .collect()
+    /// The source's channels with each `a` and then `b`, channel by channel.
+    pub fn maps(&self, channels: Range<usize>) -> impl Iterator<Item = usize> {
+        channels.flat_map(move |c| (0..=self.features).map(move |map| map * self.channels + c))
     }
 
     /// The lines in a target row.

@@ -3,7 +3,7 @@
 use super::features::symmetric;
 use super::lanes::{Block, LINE, Lanes, Real};
 use super::scratch::Arena;
-use crate::backends::primitives::RESOLUTION;
+use crate::RESOLUTION;
 
 /// For each feature, the largest window sum of its squares on the way to the present block.
 pub struct Rounding<'a> {

@@ -1,11 +1,11 @@
 //! The four kinds of floating-point sample, to and from vectors.
 
 use super::lanes::{LINE, Lanes, arranged, strided};
-use bytemuck::{Pod, Zeroable};
+use crate::Element;
+use bytemuck::Zeroable;
 use half::{bf16, f16};
-use tch::Kind;
 
-pub trait Sample: Pod {
+pub trait Sample: Element {
     fn narrow<V: Lanes>(line: &V::Line) -> [Self; LINE];
     fn singles<V: Lanes>(samples: [Self; LINE]) -> [f32; LINE];
     fn to_f64(self) -> f64;
@@ -41,15 +41,13 @@ pub trait Sample: Pod {
 
 /// A sample that a vector is loaded from as it is. Planes of other kinds are copied to one of these.
 pub trait Wide: Sample {
-    const KIND: Kind;
     fn load<V: Lanes>(samples: &[Self]) -> V;
     fn convert<V: Lanes, S: Sample>(samples: [S; LINE]) -> [Self; LINE];
 }
 
 macro_rules! wide {
-    ($type:ty, $kind:ident, $load:ident, $convert:ident) => {
+    ($type:ty, $load:ident, $convert:ident) => {
         impl Wide for $type {
-            const KIND: Kind = Kind::$kind;
             #[inline(always)]
             fn load<V: Lanes>(samples: &[Self]) -> V {
                 V::$load(samples)
@@ -62,8 +60,8 @@ macro_rules! wide {
     };
 }
 
-wide!(f32, Float, from_f32, singles);
-wide!(f64, Double, from_f64, doubles);
+wide!(f32, from_f32, singles);
+wide!(f64, from_f64, doubles);
 
 macro_rules! sample {
     ($type:ty, $from_f64:expr, $($methods:tt)*) => {

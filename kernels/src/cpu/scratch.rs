@@ -1,21 +1,13 @@
 //! Each thread's working memory, kept between calls so that it stays mapped and cached.
 
 use crate::Result;
-use crate::bridge::heap::table;
+use crate::heap::table;
+use crate::host::CacheLine as Line;
 use bytemuck::{Pod, Zeroable};
 use std::cell::Cell;
 
 /// Larger buffers, which only very large radii need, go back to the system.
 const KEEP_BYTES: usize = 32 << 20;
-
-#[derive(Clone, Copy)]
-#[repr(C, align(64))]
-struct Line([u8; 64]);
-
-// SAFETY: plain bytes.
-unsafe impl Zeroable for Line {}
-// SAFETY: plain bytes, whose size equals the alignment, so there is no padding.
-unsafe impl Pod for Line {}
 
 thread_local! {
     static SPARE: Cell<Vec<Line>> = const { Cell::new(Vec::new()) };

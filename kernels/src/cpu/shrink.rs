@@ -2,37 +2,33 @@
 
 use super::grid::{self, workers};
 use super::lanes::{Kernel, LINE, Lanes, enter};
-use super::planes::{Image, Plane, typed};
+use super::planes::{Plane, PlaneMut, typed};
 use super::resampling::{Geometry, Resampling};
 use super::sample::Sample;
 use super::scratch::Scratch;
-use crate::{Result, bridge};
+use crate::{Host, Kind, Result, ViewMut};
 use bytemuck::Zeroable;
 use std::ops::Range;
-use tch::{Kind, Tensor};
 
 /// The target rows in one thread's share of work. They are few, since a row reads far more than it writes.
 const BAND: usize = 16;
 
-/// Returns the result in this kind.
-pub struct Shrunk<'a>(pub Resampling<'a>, pub Kind);
+pub struct Shrunk<'a>(pub Resampling<'a>, pub &'a ViewMut<'a>);
 
 impl Kernel for Shrunk<'_> {
-    type Output = Result<Tensor>;
+    type Output = ();
 
-    fn run<V: Lanes>(self) -> Self::Output {
+    fn run<V: Lanes>(self, host: &dyn Host) -> Result<()> {
         let geometry = &Geometry::<V>::new(self.0)?;
-        let ([batch, channels], [height, width]) = (geometry.source.size, self.0.target);
-        let result = bridge::empty(&[batch, channels, height, width].map(|len| len as i64), self.1, false)?;
-        let (output, bands) = (Image::new(&result)?, height.div_ceil(BAND));
+        let (output, [batch, channels, _, height, _]) = (self.1, self.1.0.size);
+        let bands = height.div_ceil(BAND);
         let pixels = batch * channels * height * geometry.columns.source;
-        bridge::parallel_map(batch * channels * bands, workers(pixels / 4), |index| {
+        host.for_each(batch * channels * bands, workers(pixels / 4), &|index| {
             let (n, c, band) = (index / bands / channels, index / bands % channels, index % bands);
             let (source, rows) = (geometry.source.plane(n, c), grid::part(height, bands, band));
-            // SAFETY: the result is new, and each plane's bands are taken once.
+            // SAFETY: each plane's bands are taken once.
             typed!(source.kind, |T| unsafe { resize::<V, T>(geometry, source, output.plane(n, c), rows) })
-        })?;
-        Ok(result)
+        })
     }
 }
 
@@ -41,7 +37,7 @@ impl Kernel for Shrunk<'_> {
 unsafe fn resize<V: Lanes, T: Sample>(
     geometry: &Geometry<V>,
     source: Plane,
-    output: Plane,
+    output: PlaneMut,
     rows: Range<usize>,
 ) -> Result<()> {
     let (spread, count) = (&geometry.spread, output.size[2].div_ceil(LINE));

@@ -8,7 +8,7 @@ use super::hints::{CACHE_LINE, pinned, prefetch_near, unrolled};
 use super::lanes::{Block, LINE, Lanes, enter};
 use super::scratch::Arena;
 use crate::Result;
-use crate::bridge::heap::table;
+use crate::heap::table;
 use std::marker::PhantomData;
 
 /// Where successive values go in a ring that holds one window: each replaces the one that leaves.

@@ -1,21 +1,21 @@
 //! Finds the results that a non-finite pixel reaches, as one bit for each pixel.
 
 use super::grid::workers;
-use super::planes::{Image, volume};
-use crate::backends::primitives::{FitTask, Operands, Product};
-use crate::bridge::heap::{room, table};
-use crate::options::Window;
-use crate::{Result, bridge};
+use crate::heap::{room, table};
+use crate::host::Buffer;
+use crate::{FitTask, Host, Product, Result, Task, View, ViewMut, Window};
 use std::sync::{Mutex, PoisonError};
-use tch::Tensor;
 
 /// The rows in one thread's share of a search.
 const BAND: usize = 64;
 
 /// The spoiled pixels of each of an input's planes. Each row starts a new word.
-pub struct Spoiled {
+pub struct Spoiled<'a> {
+    host: &'a dyn Host,
     words: Vec<u64>,
     channels: usize,
+    /// The channels of a product that repeat the input's.
+    maps: usize,
     size: [usize; 3],
 }
 
@@ -25,20 +25,25 @@ struct Bits<'a> {
     size: [usize; 3],
 }
 
-impl Spoiled {
-    pub fn of_box(input: &Tensor, window: Window) -> Result<Self> {
-        Self::non_finite(input)?.change(|_, mut bits| bits.dilate(window))
+impl<'a> Spoiled<'a> {
+    /// `None` for an interpolation, which keeps a non-finite pixel local by itself.
+    pub fn of(host: &'a dyn Host, task: &Task) -> Result<Option<Self>> {
+        match task {
+            Task::Box(task) => {
+                Self::non_finite(host, task.input)?.change(&|_, mut bits| bits.dilate(task.window)).map(Some)
+            }
+            Task::Fit(task) => Self::of_fit(host, task).map(Some),
+            _ => Ok(None),
+        }
     }
 
-    /// On the CPU the layers have checked the weights and eps, so only the guide and the input can be bad.
-    pub fn of_fit(task: &FitTask) -> Result<Self> {
-        let Operands { guide, input, weights, .. } = task.operands;
-        let (guides, inputs) = (Self::non_finite(guide)?, Self::non_finite(input)?);
-        let (features, weights) =
-            (task.plan.mode.features(guide.size()[1]) as usize, weights.map(Image::new).transpose()?);
+    /// On the CPU the caller answers for the weights and eps, so only the guide and the input can be bad.
+    fn of_fit(host: &'a dyn Host, task: &FitTask) -> Result<Self> {
+        let (guides, inputs) = (Self::non_finite(host, task.guide)?, Self::non_finite(host, task.input)?);
+        let (features, weights) = (task.features(), task.weights.map(|weights| weights.values));
         let (window, filtered) =
-            (task.plan.window.times(task.product.stages()), task.product == Product::Filtered);
-        inputs.change(|[n, c], mut bits| {
+            (task.window.times(task.product.stages()), task.product == Product::Filtered);
+        Self { maps: task.maps(), ..inputs }.change(&|[n, c], mut bits| {
             let guides = (0..features).map(|j| guides.plane(n, if features == 1 { c } else { j }));
             guides.clone().for_each(|guide| bits.include(guide));
             if let Some(weights) = weights {
@@ -52,25 +57,40 @@ impl Spoiled {
         })
     }
 
-    /// Sets the spoiled pixels of the first `maps` channels of a new tensor, which repeat the input's.
-    pub fn fill(&self, tensor: Tensor, maps: usize, value: f64) -> Result<Tensor> {
-        let image = Image::new(&tensor)?;
-        bridge::parallel_for(image.size[0] * maps, workers(tensor.numel()), &|index| {
-            let (n, map) = (index / maps, index % maps);
-            let plane = image.plane(n, map);
+    /// Sets the spoiled pixels of a product.
+    pub fn fill(&self, product: &ViewMut, value: f64) -> Result<()> {
+        self.host.for_each(product.0.size[0] * self.maps, workers(product.0.span()), &|index| {
+            let (n, map) = (index / self.maps, index % self.maps);
+            let plane = product.plane(n, map);
             for (index, &word) in self.plane(n, map).iter().enumerate() {
-                // SAFETY: nothing else has the tensor, and each plane is taken once.
+                // SAFETY: each plane is taken once.
                 each_pixel(self.size, index, word, |pixel| unsafe { plane.set(pixel, value) });
             }
-        })?;
-        Ok(tensor)
+            Ok(())
+        })
     }
 
-    fn non_finite(tensor: &Tensor) -> Result<Self> {
-        let (image, size @ [frames, height, width]) = (Image::new(tensor)?, volume(tensor));
-        let ([batch, channels], row_words) = (image.size, width.div_ceil(64));
+    /// A copy of a product's gradient, with zeros in the spoiled pixels.
+    pub fn zeroed(&self, grad: View) -> Result<Buffer> {
+        let (mut buffer, [batch, maps, ..]) =
+            (self.host.buffer(grad.device, grad.size, grad.kind)?, grad.size);
+        let copy = &buffer.view_mut();
+        self.host.for_each(batch * maps, workers(copy.0.span() / 8), &|index| {
+            // SAFETY: each plane is taken once.
+            unsafe {
+                copy.plane(index / maps, index % maps).copy_from(&grad.plane(index / maps, index % maps))
+            };
+            Ok(())
+        })?;
+        self.fill(copy, 0.0).map(|()| buffer)
+    }
+
+    fn non_finite(host: &'a dyn Host, image: View) -> Result<Self> {
+        let ([batch, channels, frames, height, width], size) = (image.size, image.volume());
+        let row_words = width.div_ceil(64);
         let mut words = table(batch * channels * frames * height * row_words, |_| 0)?;
-        each_part(&mut words, BAND * row_words, workers(tensor.numel() / 8), |band, words| {
+        let threads = workers(image.size.iter().product::<usize>() / 8);
+        each_part(host, &mut words, BAND * row_words, threads, &|band, words| {
             for (row, words) in (band * BAND..).zip(words.chunks_mut(row_words)) {
                 let plane = row / (frames * height);
                 let plane = image.plane(plane / channels, plane % channels);
@@ -78,7 +98,7 @@ impl Spoiled {
             }
             Ok(())
         })?;
-        Ok(Self { words, channels, size })
+        Ok(Self { host, words, channels, maps: channels, size })
     }
 
     fn plane_words(&self) -> usize {
@@ -91,11 +111,11 @@ impl Spoiled {
     }
 
     /// Runs `change` on each plane, with its sample and its channel.
-    fn change(mut self, change: impl Fn([usize; 2], Bits) -> Result<()> + Sync) -> Result<Self> {
+    fn change(mut self, change: &(dyn Fn([usize; 2], Bits) -> Result<()> + Sync)) -> Result<Self> {
         let (Self { channels, size, .. }, len, threads) =
             (&self, self.plane_words(), workers(64 * self.words.len()));
         let (channels, size) = (*channels, *size);
-        each_part(&mut self.words, len, threads, |index, words| {
+        each_part(self.host, &mut self.words, len, threads, &|index, words| {
             change([index / channels, index % channels], Bits { words, size })
         })?;
         Ok(self)
@@ -104,15 +124,15 @@ impl Spoiled {
 
 /// Runs `work` on each part of `len` words, with its index.
 fn each_part(
+    host: &dyn Host,
     words: &mut [u64],
     len: usize,
     workers: usize,
-    work: impl Fn(usize, &mut [u64]) -> Result<()> + Sync,
+    work: &(dyn Fn(usize, &mut [u64]) -> Result<()> + Sync),
 ) -> Result<()> {
     let (count, parts) = (words.len().div_ceil(len), Mutex::new(words.chunks_mut(len).enumerate()));
     let next = || parts.lock().unwrap_or_else(PoisonError::into_inner).next();
-    bridge::parallel_map(count, workers, |_| next().map_or(Ok(()), |(index, words)| work(index, words)))
-        .map(drop)
+    host.for_each(count, workers, &|_| next().map_or(Ok(()), |(index, words)| work(index, words)))
 }
 
 /// Visits the pixel of each set bit of the `word` at `index`, in a plane of `size`.

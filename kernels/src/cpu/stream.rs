@@ -12,7 +12,7 @@ use super::rounding::Rounding;
 use super::scratch::{Arena, Scratch};
 use super::slide::{Along, Slots, blocks_along, first_filter, refresh, second_filter};
 use crate::Result;
-use crate::bridge::heap::table;
+use crate::heap::table;
 
 /// How many planes a program has at each step.
 #[derive(Clone, Default)]

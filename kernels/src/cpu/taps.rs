@@ -1,7 +1,7 @@
 //! Bilinear sampling along one axis, and its adjoint.
 
 use super::lanes::{LINE, Lanes, Real, enter};
-use crate::bridge::heap::table;
+use crate::heap::table;
 use crate::{Alignment, Result};
 use bytemuck::Zeroable;
 use std::ops::Range;

@@ -6,45 +6,41 @@ use super::direct;
 use super::features::{MOST_FIXED, with_features};
 use super::grid::{self, workers};
 use super::lanes::{Kernel, LINE, Lanes, enter};
-use super::planes::{Image, Plane};
+use super::planes::{Plane, PlaneMut};
 use super::ramps::{Between, products, rows_in_registers};
 use super::resampling::{BAND, Geometry, Lines, ROWS, Resampling, runs};
 use super::scratch::Scratch;
-use crate::helpers::storage::Storage;
-use crate::{Result, bridge};
+use crate::{Host, Result, ViewMut};
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
-use tch::Tensor;
 
-/// Returns the result in this storage, and whether all of it is finite.
-pub struct Upsampled<'a>(pub Resampling<'a>, pub Storage);
+/// Returns whether any of the result is not finite.
+#[derive(Clone, Copy)]
+pub struct Upsampled<'a>(pub Resampling<'a>, pub &'a ViewMut<'a>);
 
 impl Kernel for Upsampled<'_> {
-    type Output = Result<(Tensor, bool)>;
+    type Output = bool;
 
-    fn run<V: Lanes>(self) -> Self::Output {
-        let (Self(resampling, storage), geometry) = (&self, &Geometry::<V>::new(self.0)?);
-        let (batch, [height, width]) = (geometry.source.size[0], resampling.target);
-        let size = [batch, geometry.channels, height, width].map(|len| len as i64);
-        let result = bridge::empty(&size, storage.kind, storage.channels_last)?;
-        let (output, spoiled) = (Image::new(&result)?, AtomicBool::new(false));
-        let (groups, bands) = (geometry.groups()?, height.div_ceil(BAND));
+    fn run<V: Lanes>(self, host: &dyn Host) -> Result<bool> {
+        let (Self(resampling, output), geometry) = (self, &Geometry::<V>::new(self.0)?);
+        let ([batch, _, _, height, width], [_, across, .., along]) = (output.0.size, output.0.stride);
+        let (groups, bands, spoiled) = (resampling.groups()?, height.div_ceil(BAND), AtomicBool::new(false));
         // One thread takes a band's groups while they share cache lines, of the guide or the output.
-        let together = if storage.channels_last || geometry.shares_guide() { groups.len() } else { 1 };
+        let together = if across < along || resampling.shares_guide() { groups.len() } else { 1 };
         let pixels = batch * geometry.channels * height * width.max(geometry.columns.source);
-        bridge::parallel_map(batch * groups.len() / together * bands, workers(pixels / 4), |index| {
+        host.for_each(batch * groups.len() / together * bands, workers(pixels / 4), &|index| {
             let (first, band) = (index / bands * together, index % bands);
             for group in first..first + together {
                 let (n, channels) = (group / groups.len(), groups[group % groups.len()].clone());
                 let outputs = channels.clone().map(|c| output.plane(n, c)).collect();
                 let group = Group { geometry, guide: geometry.guide(n, channels.start), outputs };
-                // SAFETY: the result is new, and each plane's bands are taken once.
+                // SAFETY: each plane's bands are taken once.
                 let finite = unsafe { group.run(n, channels, grid::part(height, bands, band)) }?;
                 spoiled.fetch_or(!finite, Ordering::Relaxed);
             }
             Ok(())
         })?;
-        Ok((result, !spoiled.into_inner()))
+        Ok(spoiled.into_inner())
     }
 }
 
@@ -52,7 +48,7 @@ impl Kernel for Upsampled<'_> {
 struct Group<'a, V: Lanes> {
     geometry: &'a Geometry<'a, V>,
     guide: Vec<Plane<'a>>,
-    outputs: Vec<Plane<'a>>,
+    outputs: Vec<PlaneMut<'a>>,
 }
 
 impl<V: Lanes> Group<'_, V> {
@@ -68,11 +64,8 @@ impl<V: Lanes> Group<'_, V> {
         let (mut between, pixels) =
             (Between::new(geometry, n, channels, &mut arena), arena.zeroed(self.guide.len()));
         let is_worth_copying = count > 1 && self.guide.len() > MOST_FIXED;
-        let direct = if is_worth_copying {
-            0
-        } else {
-            direct::columns(geometry, self.guide.iter().chain(&self.outputs))
-        };
+        let direct =
+            if is_worth_copying { 0 } else { direct::columns(geometry, self.guide.iter(), &self.outputs) };
         let (mut finite, mut top) = (true, rows.start);
         while top < rows.end {
             let first = geometry.rows.taps[top].0;

@@ -4,6 +4,7 @@
 //! whose callers have checked the processor. That is the reason behind every intrinsic here.
 
 use super::lanes::{Block, Kernel, LINE, Lanes, Number, Real};
+use crate::{Host, Result};
 use bytemuck::{Pod, Zeroable, cast, cast_slice_mut};
 use half::f16;
 use std::arch::x86_64::*;
@@ -11,14 +12,14 @@ use std::ops::{Add, Mul, Sub};
 
 /// # Safety
 /// The processor must have AVX2, FMA and F16C.
-pub unsafe fn run_avx2<K: Kernel>(kernel: K, single: bool) -> K::Output {
-    if single { kernel.run::<Avx2Singles>() } else { kernel.run::<Avx2Doubles>() }
+pub unsafe fn run_avx2<K: Kernel>(kernel: K, host: &dyn Host, single: bool) -> Result<K::Output> {
+    if single { kernel.run::<Avx2Singles>(host) } else { kernel.run::<Avx2Doubles>(host) }
 }
 
 /// # Safety
 /// The processor must have those, and AVX-512F.
-pub unsafe fn run_avx512<K: Kernel>(kernel: K, single: bool) -> K::Output {
-    if single { kernel.run::<Avx512Singles>() } else { kernel.run::<Avx512Doubles>() }
+pub unsafe fn run_avx512<K: Kernel>(kernel: K, host: &dyn Host, single: bool) -> Result<K::Output> {
+    if single { kernel.run::<Avx512Singles>(host) } else { kernel.run::<Avx512Doubles>(host) }
 }
 
 /// Defines methods whose bodies are intrinsics.

@@ -1,8 +1,8 @@
 //! The one argument of every kernel. `kernels/arguments.cuh` mirrors it.
 
-use crate::{Border, Mode, Result};
+use crate::finite::Flag;
+use crate::{Border, Mode, View as Image};
 use std::marker::PhantomData;
-use tch::{Kind, Tensor};
 
 /// Defines a C struct, and `layout()`, the C++ that asserts the same size and offsets.
 macro_rules! mirrored {
@@ -25,13 +25,13 @@ macro_rules! mirrored {
     };
 }
 
-/// An address in a tensor that is borrowed for `'a`, or null.
+/// An address in an image that is borrowed for `'a`, or null.
 #[repr(transparent)]
 #[derive(Clone, Copy, Default)]
 pub struct Address<'a>(pub usize, PhantomData<&'a ()>);
 
 mirrored! {
-    /// A tensor as `[N, C, maps, H, W]`. Strides are in bytes, and 0 where one entry serves all.
+    /// An image as `[N, C, maps, H, W]`. Strides are in bytes, and 0 where one entry serves all.
     View<'a> {
         data: Address<'a>,
         sample: i64,
@@ -134,7 +134,8 @@ mirrored! {
         /// Whether the backward pass needs more planes than `u` and `c`.
         all_planes: i32,
         eps_by_row: i32,
-        padding: i32,
+        /// Whether a sum adds to what is there.
+        adding: i32,
     }
 }
 
@@ -151,59 +152,78 @@ pub fn border_number(border: Border) -> i32 {
     }
 }
 
+/// The batch, channels, height and width.
+pub fn size4(image: Image) -> [i64; 4] {
+    [0, 1, 3, 4].map(|dim| image.size[dim] as i64)
+}
+
+/// The height and width.
+pub fn extent(image: Image) -> [i64; 2] {
+    [3, 4].map(|dim| image.size[dim] as i64)
+}
+
 impl<'a> View<'a> {
-    /// An `[N, C, H, W]` tensor, with one map for each channel.
-    pub fn image(tensor: &'a Tensor) -> Result<Self> {
-        let (kind, size, stride) = (tensor.f_kind()?, tensor.size(), tensor.stride());
-        let element = kind.elt_size_in_bytes() as i64;
-        let [sample, channel, row, column] =
-            [0, 1, 2, 3].map(|dim| if size[dim] > 1 { stride[dim] * element } else { 0 });
-        let last: i64 = size.iter().zip(&stride).map(|(len, stride)| (len - 1) * stride).sum();
-        let kind =
-            [Kind::Half, Kind::BFloat16, Kind::Float].iter().position(|other| *other == kind).unwrap_or(3)
-                as i32;
-        let data = Address(tensor.data_ptr() as usize, PhantomData);
-        Ok(Self {
-            data,
-            sample,
-            channel,
-            map: 0,
-            row,
-            column,
-            bytes: (last + 1) * element,
-            kind,
-            first_slot: 0,
-        })
+    /// With one map for each channel.
+    pub fn image(image: Image<'a>) -> Self {
+        let [sample, channel, _, row, column] =
+            image.stride.map(|stride| (stride * image.kind.bytes()) as i64);
+        let (data, bytes) = (
+            Address(image.data.expose_provenance(), PhantomData),
+            (image.span() * image.kind.bytes()) as i64,
+        );
+        Self { data, sample, channel, map: 0, row, column, bytes, kind: image.kind as i32, first_slot: 0 }
     }
 
-    /// An `[N, maps·channels, H, W]` tensor, in which each map has all the channels.
-    pub fn maps(tensor: &'a Tensor, channels: i64) -> Result<Self> {
-        let view = Self::image(tensor)?;
-        Ok(Self { map: view.channel * channels, ..view })
+    /// `[N, maps·channels, H, W]`, in which each map has all the channels.
+    pub fn maps(image: Image<'a>, channels: i64) -> Self {
+        Self { map: Self::image(image).channel * channels, ..Self::image(image) }
     }
 
     /// A guide or an eps. In joint mode its channels are maps that every input channel sees.
-    pub fn features(tensor: &'a Tensor, mode: Mode) -> Result<Self> {
-        let view = Self::image(tensor)?;
-        Ok(if mode == Mode::Joint { Self { channel: 0, map: view.channel, ..view } } else { view })
+    pub fn features(image: Image<'a>, mode: Mode) -> Self {
+        let view = Self::image(image);
+        if mode == Mode::Joint { Self { channel: 0, map: view.channel, ..view } } else { view }
     }
 
-    /// The last channel of `tensor`, for every channel and map.
-    pub fn last_channel(tensor: &'a Tensor) -> Result<Self> {
-        Ok(Self { channel: 0, ..Self::image(tensor)?.skip(tensor.size()[1] - 1) })
+    /// The last channel, for every channel and map.
+    pub fn last_channel(image: Image<'a>) -> Self {
+        Self { channel: 0, ..Self::image(image).skip(image.size[1] as i64 - 1) }
     }
 
-    /// `view` of `tensor`, or null if there is none.
-    pub fn optional(
-        tensor: Option<&'a Tensor>,
-        view: impl FnOnce(&'a Tensor) -> Result<Self>,
-    ) -> Result<Self> {
-        tensor.map_or(Ok(Self::default()), view)
+    /// Dense planes of bytes at `data`.
+    pub fn bytes(data: *mut u8, [batch, channels, height, width]: [i64; 4]) -> Self {
+        let (data, sample) = (Address(data.expose_provenance(), PhantomData), channels * height * width);
+        Self {
+            data,
+            sample,
+            channel: height * width,
+            row: width,
+            column: 1,
+            bytes: batch * sample,
+            ..Self::default()
+        }
+    }
+
+    /// `view` of `image`, or null if there is none.
+    pub fn optional(image: Option<Image<'a>>, view: impl FnOnce(Image<'a>) -> Self) -> Self {
+        image.map(view).unwrap_or_default()
     }
 
     /// This view without its first `channels`.
     pub fn skip(self, channels: i64) -> Self {
         let offset = channels * self.channel;
         Self { data: Address(self.data.0 + offset as usize, PhantomData), bytes: self.bytes - offset, ..self }
+    }
+}
+
+impl Arguments<'_> {
+    /// These arguments with `flag`, if there is one.
+    pub fn flagged(self, flag: Option<Flag>) -> Self {
+        let Some(Flag { address, token, .. }) = flag else { return self };
+        Self {
+            flag: View { data: Address(address, PhantomData), bytes: 8, ..View::default() },
+            token,
+            ..self
+        }
     }
 }

@@ -1,134 +1,91 @@
-//! The primitives in CUDA kernels, each behind its check.
+//! The tasks in CUDA kernels, each behind its check.
 
 use super::gpu::{guarded, has_slow_f64};
 use super::launcher::Build;
-use super::packing;
+use super::packing::{self, is_packed};
 use super::probe::{Primitive, Probe};
 use super::resample::shares_guide;
-use super::tiling::{axes, choose_pass};
-use super::variant::{MOST_APPLIED, MOST_FEATURES, MOST_FITTED, Pass};
-use super::window::reach;
-use crate::backends::primitives::{BoxTask, FitTask, Operands, Plan, Primitives, UpsampleTask};
-use crate::bridge::Gradients;
-use crate::helpers::shape::extent;
-use crate::options::Window;
-use crate::{Border, Result};
-use tch::{Kind, Tensor};
+use super::shapes::{covers, window_build};
+use super::variant::Pass;
+use crate::backend::Backend;
+use crate::{Border, Device, Error, Finite, Gradients, Host, Result, Task, View, ViewMut};
 
-/// Whether there are kernels that fit to this many guide channels at once, in such windows over `pixels`.
-pub fn covers_fit(features: i64, weighted: bool, window: Window, pixels: [i64; 2]) -> bool {
-    let narrow = || choose_pass(axes(window, pixels, true), MOST_FITTED, true) != Pass::Wide;
-    features <= MOST_FEATURES.into() || (features <= MOST_FITTED.into() && !weighted && narrow())
+pub struct Cuda<'a> {
+    pub host: &'a dyn Host,
+    pub device: Device,
 }
 
-/// Whether there are kernels that apply coefficients to this many.
-pub fn covers_upsampling(features: i64) -> bool {
-    features <= MOST_APPLIED.into()
-}
-
-/// Offsets have 64 bits, but positions along one axis have 32, and a mirrored one spans several lengths.
-pub fn covers_size(size: &[i64]) -> bool {
-    size.iter().all(|&len| len < 1 << 28)
-}
-
-pub struct Cuda;
-
-impl Primitives for Cuda {
-    fn box_filter(&self, task: &BoxTask) -> Result<Tensor> {
-        guarded(task.input.device(), box_probe(task, false), |backend| backend.box_filter(task))
-    }
-
-    fn box_filter_backward(&self, task: &BoxTask, grad: &Tensor) -> Result<Tensor> {
-        guarded(grad.device(), box_probe(task, true), |backend| backend.box_filter_backward(task, grad))
-    }
-
-    fn fit(&self, task: &FitTask) -> Result<Tensor> {
-        guarded(task.operands.input.device(), fit_probe(task, None), |backend| backend.fit(task))
-    }
-
-    fn fit_backward(&self, task: &FitTask, grad: &Tensor, needed: [bool; 4]) -> Result<Gradients> {
-        guarded(grad.device(), fit_probe(task, Some(needed)), |backend| {
-            backend.fit_backward(task, grad, needed)
+impl Backend for Cuda<'_> {
+    fn forward(&self, task: &Task, output: &ViewMut, finite: &Finite) -> Result<()> {
+        guarded(self.host, self.device, self.probe(task, output.0, None)?, &|launcher| {
+            launcher.forward(task, output, finite)
         })
     }
 
-    fn upsample(&self, task: &UpsampleTask) -> Result<Tensor> {
-        guarded(task.guide.device(), upsample_probe(task, None), |backend| backend.upsample(task))
-    }
-
-    fn upsample_backward(&self, task: &UpsampleTask, grad: &Tensor, needed: [bool; 2]) -> Result<Gradients> {
-        guarded(grad.device(), upsample_probe(task, Some(needed)), |backend| {
-            backend.upsample_backward(task, grad, needed)
-        })
-    }
-
-    fn shrink(&self, plan: Plan, image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
-        guarded(image.device(), shrink_probe(plan, image, false), |backend| backend.shrink(plan, image, size))
-    }
-
-    fn shrink_backward(&self, plan: Plan, image: &Tensor, grad: &Tensor) -> Result<Tensor> {
-        guarded(image.device(), shrink_probe(plan, image, true), |backend| {
-            backend.shrink_backward(plan, image, grad)
+    fn backward(&self, task: &Task, finite: &Finite, grad: View, to: &Gradients<ViewMut>) -> Result<()> {
+        guarded(self.host, self.device, self.probe(task, grad, Some(to))?, &|launcher| {
+            launcher.backward(task, finite, grad, to)
         })
     }
 }
 
-fn box_probe(task: &BoxTask, backward: bool) -> Probe {
-    let build = window_build(task.plan, task.input, 1, 1, backward);
-    Probe {
-        primitive: Primitive::Box { backward },
-        build,
-        border: task.plan.window.border,
-        kinds: [task.input.kind(); 2],
+impl Cuda<'_> {
+    /// `output` is the gradient of that in a backward pass.
+    fn probe(&self, task: &Task, output: View, to: Option<&Gradients<ViewMut>>) -> Result<Probe> {
+        if !covers(task) {
+            return Err(Error::Declined);
+        }
+        let (single, needed) = (task.is_single(), to.map(|to| to.each().map(|to| to.is_some())));
+        let resampling = |features: usize, weighted, pass| Build {
+            features: features as u8,
+            double: !single,
+            weighted,
+            passes: [pass; 2],
+        };
+        let (primitive, build, border, kinds) = match task {
+            Task::Box(task) => (
+                Primitive::Box,
+                window_build(task.window, task.input, 1, single, to.map(|_| 1)),
+                task.window.border,
+                [task.input.kind; 2],
+            ),
+            Task::Fit(fit) => {
+                let general = window_build(
+                    fit.window,
+                    fit.input,
+                    fit.features(),
+                    single,
+                    to.map(|_| fit.product.stages()),
+                );
+                let written = to.map_or(Some(output), |to| Some(to.input.as_ref()?.0));
+                let packed = packing::of_fit(fit, written, has_slow_f64(self.device)).map(Pass::Packed);
+                let passes = [packed.unwrap_or(general.passes[0]), general.passes[1]];
+                let build = Build { weighted: fit.weights.is_some(), passes, ..general };
+                (Primitive::Fit(fit.product), build, fit.window.border, [fit.guide.kind, fit.input.kind])
+            }
+            Task::Upsample(task) => {
+                let writes_packs = match to {
+                    Some(to) => to.guide.as_ref().is_none_or(|to| to.0.kind == task.guide.kind),
+                    None => is_packed(output, output.kind),
+                };
+                let pass = packing::of_upsampling(task, output.kind)
+                    .filter(|_| writes_packs)
+                    .map_or(Pass::Resample, Pass::Packed);
+                let primitive = Primitive::Upsample { shared: shares_guide(task) };
+                (
+                    primitive,
+                    resampling(task.features(), task.weighted, pass),
+                    Border::Shrink,
+                    [task.guide.kind, output.kind],
+                )
+            }
+            Task::Shrink(task) => (
+                Primitive::Shrink,
+                resampling(0, false, Pass::Resample),
+                Border::Shrink,
+                [task.input.kind; 2],
+            ),
+        };
+        Ok(Probe { primitive, needed, build, border, kinds })
     }
-}
-
-fn fit_probe(task: &FitTask, needed: Option<[bool; 4]>) -> Probe {
-    let (FitTask { plan, product, .. }, Operands { guide, input, weights, .. }) = (*task, task.operands);
-    let features = plan.mode.features(guide.size()[1]) as u8;
-    let general = window_build(plan, input, features, product.stages(), needed.is_some());
-    let packing = packing::of_fit(task, features, has_slow_f64(input.device()));
-    let passes = [packing.map_or(general.passes[0], Pass::Packed), general.passes[1]];
-    let build = Build { weighted: weights.is_some(), passes, ..general };
-    Probe {
-        primitive: Primitive::Fit { product, needed },
-        build,
-        border: plan.window.border,
-        kinds: [guide.kind(), input.kind()],
-    }
-}
-
-fn window_build(plan: Plan, input: &Tensor, features: u8, stages: usize, backward: bool) -> Build {
-    let double = plan.working == Kind::Double;
-    let pass = choose_pass(axes(plan.window, extent(input), true), features, double);
-    let spoiled = if backward {
-        choose_pass(axes(reach(plan.window, stages), extent(input), false), 1, false)
-    } else {
-        pass
-    };
-    Build { features, double, weighted: false, passes: [pass, spoiled] }
-}
-
-fn upsample_probe(task: &UpsampleTask, needed: Option<[bool; 2]>) -> Probe {
-    let passes = [packing::of_upsampling(task).map_or(Pass::Resample, Pass::Packed); 2];
-    let build = Build { weighted: task.weighted, passes, ..resample_build(task.plan, task.features() as u8) };
-    Probe {
-        primitive: Primitive::Upsample { needed, shared: shares_guide(task) },
-        build,
-        border: Border::Shrink,
-        kinds: [task.guide.kind(), task.output.kind],
-    }
-}
-
-fn shrink_probe(plan: Plan, image: &Tensor, backward: bool) -> Probe {
-    Probe {
-        primitive: Primitive::Shrink { backward },
-        build: resample_build(plan, 0),
-        border: Border::Shrink,
-        kinds: [image.kind(); 2],
-    }
-}
-
-fn resample_build(plan: Plan, features: u8) -> Build {
-    Build { features, double: plan.working == Kind::Double, weighted: false, passes: [Pass::Resample; 2] }
 }

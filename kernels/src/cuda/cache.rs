@@ -1,6 +1,5 @@
 //! Compiled kernels on disk. A cache that cannot be read or written only costs time.
 
-use crate::helpers::atomic;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::path::PathBuf;
 
@@ -35,7 +34,7 @@ pub fn kept<E>(key: impl Hash, make: impl FnOnce() -> Result<[Vec<u8>; 2], E>) -
     }
     let [first, second] = make()?;
     let rest = [&(first.len() as u64).to_le_bytes()[..], &first, &second].concat();
-    let _ = path
-        .map(|path| atomic::write_bytes(&path, &[&hash((&key, &rest)).to_le_bytes()[..], &rest].concat()));
+    // A file that is half written fails its checksum.
+    let _ = path.map(|path| std::fs::write(path, [&hash((&key, &rest)).to_le_bytes()[..], &rest].concat()));
     Ok([first, second])
 }

@@ -1,21 +1,20 @@
 //! The calls to CUDA's driver. The tests run them against a stand-in, and none has run against NVIDIA's.
 //!
-//! - Context. libtorch works in each device's primary context, so its pointers and streams are valid
+//! - Context. The host works in each device's primary context, so its pointers and streams are valid
 //!   there. We retain that context, and never release it or create another.
-//! - Device and threads. The context is pushed around each call and popped after it. The autograd
+//! - Device and threads. The context is pushed around each call and popped after it. An autograd
 //!   engine's threads may have none yet, or that of another device, and are left as they were.
-//! - Stream. Each launch asks libtorch for the calling thread's current stream on the device. In a
-//!   backward pass the engine has set that to the stream of the forward pass. A null handle is the
-//!   context's default stream, for libtorch as for the driver.
+//! - Stream. Each launch asks the host for the calling thread's current stream on the device. A null handle is the
+//!   context's default stream.
 //! - Arguments. The kernel has one parameter, so the list has one pointer, to the struct. The driver
 //!   copies it before `cuLaunchKernel` returns.
 
 use super::arguments::Arguments;
 use super::library::{Cu, DRIVER, Handle};
-use super::machine::{Fault, Kernel, Machine};
+use super::machine::{Kernel, Machine};
 use super::nvrtc;
 use super::variant::Variant;
-use crate::bridge;
+use crate::{Error, Host, Result};
 use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
 
@@ -36,7 +35,7 @@ const STICKY: [c_int; 14] = [214, 220, 226, 700, 702, 710, 714, 715, 716, 717, 7
 pub struct Hardware {
     /// The newest CUDA that the driver runs, as 1000·major + 10·minor.
     pub version: i32,
-    /// Each GPU's name and compute capability, such as 86 for 8.6, in libtorch's order.
+    /// Each GPU's name and compute capability, such as 86 for 8.6, in the driver's order.
     pub gpus: Vec<(String, i32)>,
 }
 
@@ -60,7 +59,7 @@ pub fn hardware() -> Option<Hardware> {
 }
 
 impl Cu {
-    fn check(&self, status: c_int) -> Result<(), Fault> {
+    fn check(&self, status: c_int) -> Result<()> {
         let name = || {
             let mut name = std::ptr::null();
             // SAFETY: it writes a static C string, or null for a number that it does not know.
@@ -75,34 +74,34 @@ impl Cu {
         };
         match status {
             0 => Ok(()),
-            OUT_OF_MEMORY => Err(Fault::OutOfMemory),
-            _ if STICKY.contains(&status) => Err(Fault::Lost(name())),
-            _ => Err(Fault::Broken(name())),
+            OUT_OF_MEMORY => Err(Error::Declined),
+            _ if STICKY.contains(&status) => Err(Error::Lost(name())),
+            _ => Err(Error::Failed(name())),
         }
     }
 
     /// What `call` writes over `value`.
-    fn get<T>(&self, mut value: T, call: impl FnOnce(&mut T) -> c_int) -> Result<T, Fault> {
+    fn get<T>(&self, mut value: T, call: impl FnOnce(&mut T) -> c_int) -> Result<T> {
         self.check(call(&mut value)).map(|()| value)
     }
 
-    fn start(&self) -> Result<(), Fault> {
+    fn start(&self) -> Result<()> {
         // SAFETY: it may be called any number of times.
         self.check(unsafe { (self.cuInit)(0) })
     }
 
     /// The runtime and the driver number devices alike, both after `CUDA_VISIBLE_DEVICES`.
-    fn device(&self, index: c_int) -> Result<c_int, Fault> {
+    fn device(&self, index: c_int) -> Result<c_int> {
         // SAFETY: it writes one integer.
         self.get(0, |device| unsafe { (self.cuDeviceGet)(device, index) })
     }
 
-    fn attribute(&self, device: c_int, name: c_int) -> Result<c_int, Fault> {
+    fn attribute(&self, device: c_int, name: c_int) -> Result<c_int> {
         // SAFETY: it writes one integer.
         self.get(0, |value| unsafe { (self.cuDeviceGetAttribute)(value, name, device) })
     }
 
-    fn capability(&self, device: c_int) -> Result<i32, Fault> {
+    fn capability(&self, device: c_int) -> Result<i32> {
         Ok(10 * self.attribute(device, CAPABILITY[0])? + self.attribute(device, CAPABILITY[1])?)
     }
 }
@@ -122,8 +121,8 @@ unsafe impl Send for Driver {}
 unsafe impl Sync for Driver {}
 
 impl Driver {
-    pub fn open(index: usize) -> Result<Self, Fault> {
-        let cu = DRIVER.as_ref().map_err(|reason| Fault::Broken(reason.clone()))?;
+    pub fn open(index: usize) -> Result<Self> {
+        let cu = DRIVER.as_ref().map_err(|reason| Error::Failed(reason.clone()))?;
         let device = cu.start().and_then(|()| cu.device(index as c_int))?;
         // SAFETY: it writes one handle.
         let context =
@@ -133,7 +132,7 @@ impl Driver {
         Ok(Self { cu, index, capability: cu.capability(device)?, slow_f64, context })
     }
 
-    fn in_context<T>(&self, body: impl FnOnce(&Cu) -> Result<T, Fault>) -> Result<T, Fault> {
+    fn in_context<T>(&self, body: impl FnOnce(&Cu) -> Result<T>) -> Result<T> {
         // SAFETY: the context is retained for good.
         self.cu.check(unsafe { (self.cu.cuCtxPushCurrent_v2)(self.context) })?;
         let outcome = body(self.cu);
@@ -141,15 +140,11 @@ impl Driver {
         let popped = self.cu.get(null_mut(), |popped| unsafe { (self.cu.cuCtxPopCurrent_v2)(popped) });
         outcome.and_then(|value| popped.map(|_| value))
     }
-
-    fn stream(&self) -> Result<Handle, Fault> {
-        bridge::current_cuda_stream(self.index).map_err(|error| Fault::Broken(error.to_string()))
-    }
 }
 
 impl Machine for Driver {
-    fn compile(&self, variant: Variant) -> Result<Box<dyn Kernel>, Fault> {
-        let image = nvrtc::compile(variant, self.capability).map_err(Fault::Broken)?;
+    fn compile(&self, host: &dyn Host, variant: Variant) -> Result<Box<dyn Kernel>> {
+        let image = nvrtc::compile(host, variant, self.capability).map_err(Error::Failed)?;
         // SAFETY: the image is whole, and the driver copies it. The module is never unloaded.
         let function = self.in_context(|cu| unsafe {
             let module = cu.get(null_mut(), |module| (cu.cuModuleLoadData)(module, image.code.as_ptr()))?;
@@ -158,8 +153,8 @@ impl Machine for Driver {
         Ok(Box::new(Function { driver: *self, function, threads: variant.threads() }))
     }
 
-    fn is_capturing(&self) -> Result<bool, Fault> {
-        let (stream, mut state) = (self.stream()?, 0);
+    fn is_capturing(&self, host: &dyn Host) -> Result<bool> {
+        let (stream, mut state) = (host.stream(self.index)?, 0);
         // SAFETY: it writes one integer.
         self.in_context(|cu| match unsafe { (cu.cuStreamIsCapturing)(stream, &mut state) } {
             CAPTURE_IMPLICIT => Ok(true),
@@ -184,10 +179,11 @@ unsafe impl Send for Function {}
 unsafe impl Sync for Function {}
 
 impl Kernel for Function {
-    unsafe fn launch(&self, arguments: &Arguments) -> Result<(), Fault> {
+    unsafe fn launch(&self, host: &dyn Host, arguments: &Arguments) -> Result<()> {
         let (Self { driver, function, threads }, blocks) =
             (self, arguments.tiling.tiles.min(MOST_BLOCKS) as u32);
-        let (stream, mut parameter) = (driver.stream()?, std::ptr::from_ref(arguments).cast_mut().cast());
+        let (stream, mut parameter) =
+            (host.stream(driver.index)?, std::ptr::from_ref(arguments).cast_mut().cast());
         // SAFETY: the caller answers for the views. The source asserts the struct's layout, the
         // driver only reads it, and all shared memory is static.
         driver.in_context(|cu| unsafe {

@@ -1,22 +1,23 @@
-//! Runs the kernels' own source on the host, compiled by its C++ compiler when first needed.
+//! Runs the kernels' own source on the CPU, compiled by the C++ compiler when first needed.
 
 use super::arguments::Arguments;
 use super::cache::{self, hash};
 use super::cost::{self, Cost, Turns};
 use super::driver::Driver;
-use super::machine::{Fault, Kernel, Machine};
+use super::machine::{Kernel, Machine};
 use super::record;
 use super::variant::Variant;
-use crate::bridge;
+use crate::{Error, Host, Result};
 use libloading::Library;
 use std::cell::Cell;
 use std::ffi::{CStr, c_char};
-use std::path::PathBuf;
 use std::process::Command;
 use std::sync::OnceLock;
 
 /// A small grid, so that blocks take several tiles, as they do past a real grid's limit.
 const MOST_BLOCKS: i64 = 6;
+/// The shares of a grid that threads take. Each sets up its own fibers.
+const MOST_WORKERS: i64 = 2;
 
 /// `launch` in host/fibers.h.
 type Entry = unsafe extern "C" fn(&Arguments, grid: u32, first: u32, step: u32, &mut Cost) -> *const c_char;
@@ -34,8 +35,8 @@ pub fn with_slow_f64<T>(work: impl FnOnce() -> T) -> T {
 }
 
 /// The emulator. With `GUIDED_FILTER_EMULATE_CUDA=driver` every call goes to CUDA's driver first, which
-/// must be the tests' stand-in, since the addresses are the host's.
-pub(super) fn open() -> Result<Box<dyn Machine>, Fault> {
+/// must be the tests' stand-in, since the addresses are the CPU's.
+pub(super) fn open() -> Result<Box<dyn Machine>> {
     Ok(Box::new(Emulator(is_asked_for("driver").then(|| Driver::open(0)).transpose()?)))
 }
 
@@ -55,13 +56,18 @@ fn contraction() -> &'static [&'static str] {
 struct Emulator(Option<Driver>);
 
 impl Machine for Emulator {
-    fn compile(&self, variant: Variant) -> Result<Box<dyn Kernel>, Fault> {
-        let driven = self.0.map(|driver| driver.compile(variant)).transpose()?;
-        Ok(Box::new(Emulated { variant, driven, plain: build(variant, "")?, counting: OnceLock::new() }))
+    fn compile(&self, host: &dyn Host, variant: Variant) -> Result<Box<dyn Kernel>> {
+        let driven = self.0.map(|driver| driver.compile(host, variant)).transpose()?;
+        Ok(Box::new(Emulated {
+            variant,
+            driven,
+            plain: build(variant, "").map_err(Error::Failed)?,
+            counting: OnceLock::new(),
+        }))
     }
 
-    fn is_capturing(&self) -> Result<bool, Fault> {
-        self.0.map_or(Ok(false), |driver| driver.is_capturing())
+    fn is_capturing(&self, host: &dyn Host) -> Result<bool> {
+        self.0.map_or(Ok(false), |driver| driver.is_capturing(host))
     }
 
     fn has_slow_f64(&self) -> bool {
@@ -73,7 +79,7 @@ struct Emulated {
     variant: Variant,
     driven: Option<Box<dyn Kernel>>,
     plain: Built,
-    counting: OnceLock<Result<Built, Fault>>,
+    counting: OnceLock<Result<Built, String>>,
 }
 
 #[derive(Clone, Copy)]
@@ -85,21 +91,24 @@ unsafe extern "C" fn note_turns(turns: &mut Turns, place: *const c_char, count: 
 }
 
 impl Kernel for Emulated {
-    unsafe fn launch(&self, arguments: &Arguments) -> Result<(), Fault> {
-        // SAFETY: this machine's device is the host, and the stand-in for the driver runs nothing.
+    unsafe fn launch(&self, host: &dyn Host, arguments: &Arguments) -> Result<()> {
+        // SAFETY: this machine's device is the CPU, and the stand-in for the driver runs nothing.
         unsafe {
-            self.driven.iter().try_for_each(|kernel| kernel.launch(arguments))?;
+            self.driven.iter().try_for_each(|kernel| kernel.launch(host, arguments))?;
             record::note(self.variant, arguments);
         }
         let (Built(entry, take_turns), grid) = if cost::is_counting() {
             (
-                self.counting.get_or_init(|| build(self.variant, include_str!("host/count.h"))).clone()?,
+                self.counting
+                    .get_or_init(|| build(self.variant, include_str!("host/count.h")))
+                    .clone()
+                    .map_err(Error::Failed)?,
                 arguments.tiling.tiles,
             )
         } else {
             (self.plain, arguments.tiling.tiles.min(MOST_BLOCKS))
         };
-        let workers = grid.min(tch::get_num_threads().into()) as usize;
+        let workers = grid.min(MOST_WORKERS) as usize;
         let run = |worker: usize| {
             let (mut cost, mut turns) = (Cost::default(), Turns::new());
             // SAFETY: the caller answers for the views, and blocks write to disjoint parts of them.
@@ -110,38 +119,25 @@ impl Kernel for Emulated {
                 if fault.is_null() {
                     Ok((cost, turns))
                 } else {
-                    Err(broken(CStr::from_ptr(fault).to_string_lossy()))
+                    Err(Error::Failed(CStr::from_ptr(fault).to_string_lossy().into()))
                 }
             }
         };
-        let parts: Result<Vec<_>, _> = bridge::parallel_map(workers, workers, |worker| Ok(run(worker)))
-            .map_err(broken)?
-            .into_iter()
-            .collect();
-        cost::add_launch(self.variant, parts?);
+        cost::add_launch(self.variant, host.map(workers, workers, &run)?);
         Ok(())
     }
 }
 
-fn broken(reason: impl ToString) -> Fault {
-    Fault::Broken(reason.to_string())
-}
-
-/// Compiles and loads `variant`. The library is kept in the build folder, under a hash of all that
+/// Compiles and loads `variant`. The library is kept in the cache, under a hash of all that
 /// went into it.
-fn build(variant: Variant, prelude: &str) -> Result<Built, Fault> {
+fn build(variant: Variant, prelude: &str) -> Result<Built, String> {
     let attempt = || -> Result<Built, Box<dyn std::error::Error>> {
         let source =
             [prelude, include_str!("host/device.h"), &variant.source(), include_str!("host/fibers.h")]
                 .concat();
         let compiler =
             std::env::var("CXX").ok().filter(|name| !name.trim().is_empty()).unwrap_or("c++".into());
-        // A binary may have left its build folder.
-        let build = Some(PathBuf::from(env!("OUT_DIR"))).filter(|folder| folder.is_dir());
-        let folder = build
-            .or_else(cache::folder)
-            .ok_or("there is no folder for the emulated kernels")?
-            .join("emulated-kernels");
+        let folder = cache::folder().ok_or("there is no folder for the emulated kernels")?.join("emulated");
         std::fs::create_dir_all(&folder)?;
         let file = folder.join(format!("{:016x}.so", hash((&source, &compiler, contraction()))));
         if !file.exists() {
@@ -176,5 +172,5 @@ fn build(variant: Variant, prelude: &str) -> Result<Built, Fault> {
             Ok(Built(*library.get(b"launch")?, library.get(b"take_turns").ok().map(|take| *take)))
         }
     };
-    attempt().map_err(broken)
+    attempt().map_err(|error| error.to_string())
 }

@@ -1,148 +1,130 @@
 //! The fit and its backward pass, as sequences of window passes.
 
-use super::arguments::{Arguments, View};
+use super::arguments::{Arguments, View, size4};
 use super::launcher::Launcher;
-use super::tiling::window_tiling;
+use super::packing::is_packed;
 use super::variant::Program;
-use super::window::{flagged, geometry, reach};
-use crate::backends::primitives::{Eps, FitTask, Flag, Operands, Product};
-use crate::bridge::Gradients;
-use crate::helpers::finite::zeroed;
-use crate::helpers::shape::{join, size4, sum_to};
-use crate::helpers::storage::Storage;
-use crate::{Mode, Result};
-use tch::Tensor;
+use super::window::{geometry, reach};
+use crate::finite::Flag;
+use crate::host::Buffer;
+use crate::{Eps, FitTask, Gradients, Product, Result, View as Image, representable};
 
 /// The backward pass keeps up to 61 planes for each channel, so it takes only as many channels at a
 /// time as fit in this many bytes.
 const SCRATCH_BYTES: i64 = 512 << 20;
 
 impl Launcher<'_> {
-    pub fn fit(&self, task: &FitTask) -> Result<Tensor> {
-        let (inverse, flag) = (self.inverse_weight(task)?, self.new_flag()?);
-        let operands = self.operands(task, inverse.as_ref(), Some(&flag))?;
-        let product = self.forward(task, operands, Storage::of(task.operands.input))?;
-        task.finite.defer_to(flag);
-        Ok(product)
+    /// # Safety
+    /// As [`Backend`](crate::backend::Backend) promises, and nothing else may be using the results.
+    pub unsafe fn fit(&self, task: &FitTask, product: Image, flag: Option<Flag>) -> Result<()> {
+        let inverse = self.inverse_weight(task)?;
+        // SAFETY: the caller's promise.
+        unsafe { self.solve_and_apply(task, operands(task, inverse.as_ref()).flagged(flag), product) }
     }
 
-    /// The product of `task`, in `filtered` storage if it is the filtered input.
-    fn forward(&self, task: &FitTask, operands: Arguments, filtered: Storage) -> Result<Tensor> {
-        let size @ [batch, channels, height, width] = size4(task.operands.input)?;
-        let maps = self.planes(Program::Apply, false) * channels;
-        let has_known = self.build.weighted && task.product != Product::Filtered;
-        let product = match task.product {
-            Product::Filtered => self.empty(size, filtered)?,
-            Product::Coefficients { .. } => {
-                self.buffer([batch, maps + i64::from(has_known), height, width])?
-            }
-        };
-        let between =
-            (task.product.stages() == 2).then(|| self.buffer([batch, maps, height, width])).transpose()?;
-        let coefficients = View::maps(between.as_ref().unwrap_or(&product), channels)?;
-        let known = View::optional(has_known.then_some(&product), View::last_channel)?;
-        // SAFETY: the layer has checked the operands, and the buffers are new and have every map.
+    /// # Safety
+    /// As [`Self::fit`].
+    unsafe fn solve_and_apply(&self, task: &FitTask, operands: Arguments, product: Image) -> Result<()> {
+        let [batch, channels, height, width] = size4(task.input);
+        let size = [batch, self.planes(Program::Apply, false) * channels, height, width];
+        let between = (task.product.stages() == 2).then(|| self.buffer(size, self.working())).transpose()?;
+        let planes = View::maps(between.as_ref().map_or(product, Buffer::view), channels);
+        let known = View::optional(task.has_known().then_some(product), View::last_channel);
+        // SAFETY: the caller's promise, and the buffer is new and has every map.
         unsafe {
             self.window(
                 Program::Solve,
                 false,
                 [batch, channels],
-                Arguments { output: coefficients, known, ..operands },
+                Arguments { output: planes, known, ..operands },
             )?;
+            let apply = Arguments { planes, output: View::maps(product, channels), ..operands };
             if between.is_some() {
-                let output = View::maps(&product, channels)?;
-                self.window(
-                    Program::Apply,
-                    false,
-                    [batch, channels],
-                    Arguments { planes: coefficients, output, ..operands },
-                )?;
+                self.window(Program::Apply, false, [batch, channels], apply)
+            } else {
+                Ok(())
             }
         }
-        Ok(product)
     }
 
-    pub fn fit_backward(&self, task: &FitTask, grad: &Tensor, needed: [bool; 4]) -> Result<Gradients> {
-        let Operands { guide, input, eps, weights } = task.operands;
-        let size @ [batch, channels, height, width] = size4(input)?;
-        let (inverse, flag, grad) = (self.inverse_weight(task)?, task.finite.flag(), &self.upstream(grad)?);
-        let operands = self.operands(task, inverse.as_ref(), flag.as_ref())?;
-        // SAFETY: the layer has checked the operands.
-        let spoiled =
-            unsafe { self.spoiled(reach(task.plan.window, task.product.stages()), input, operands) }?;
-        let result = (needed[3] && task.product.stages() == 2)
-            .then(|| self.forward(task, operands, Storage::planar(self.working())))
+    /// # Safety
+    /// As [`Backend`](crate::backend::Backend) promises, and nothing else may be using the results.
+    pub unsafe fn fit_backward(
+        &self,
+        task: &FitTask,
+        grad: Image,
+        to: Gradients<Image>,
+        flag: Option<Flag>,
+    ) -> Result<()> {
+        let ([batch, channels, height, width], inverse) = (size4(task.input), self.inverse_weight(task)?);
+        let is_loose = self.build.passes[0].packing().is_some() && !is_packed(grad, task.input.kind);
+        let packed = is_loose.then(|| self.copy(grad, task.input.kind)).transpose()?;
+        let (operands, stages) = (operands(task, inverse.as_ref()).flagged(flag), task.product.stages());
+        let result = to
+            .weights
+            .filter(|_| stages == 2)
+            .map(|_| self.buffer(size4(grad), self.working()))
             .transpose()?;
-        let to_input = needed[1].then(|| self.empty(size, Storage::of(input))).transpose()?;
+        // SAFETY: the caller's promise, and the result is new.
+        let (_memory, spoiled) = unsafe {
+            result.iter().try_for_each(|result| self.solve_and_apply(task, operands, result.view()))?;
+            self.spoiled(reach(task.window, stages), task.input, operands)?
+        };
         let arguments = Arguments {
-            spoiled: View::image(&spoiled)?,
-            grad: View::maps(grad, channels)?,
-            result: View::optional(result.as_ref(), |result| View::maps(result, channels))?,
-            output: View::optional(to_input.as_ref(), View::image)?,
-            all_planes: (needed[0] || needed[3]).into(),
-            eps_by_row: eps.tensor().is_some_and(|eps| eps.size()[2] > 1).into(),
+            spoiled,
+            grad: View::maps(packed.as_ref().map_or(grad, Buffer::view), channels),
+            result: View::optional(result.as_ref().map(Buffer::view), |result| View::maps(result, channels)),
+            output: View::optional(to.input, View::image),
+            all_planes: to.guide.or(to.weights).is_some().into(),
+            eps_by_row: task.eps_view().is_some_and(|eps| eps.size[3] > 1).into(),
             ..operands
         };
-
-        let bytes =
-            self.backward_planes(needed) * batch * height * width * self.working().elt_size_in_bytes() as i64;
+        let bytes = self.backward_planes(&arguments) * batch * height * width * self.working().bytes() as i64;
         let turn = (SCRATCH_BYTES / bytes).clamp(1, channels);
-        let mut parts: [Vec<Tensor>; 3] = Default::default();
-        for first in (0..channels).step_by(turn as usize) {
-            let count = turn.min(channels - first);
-            let gradients = self.backward_turn(task, arguments, [first, count], needed)?;
-            for ((parts, gradient), owner) in
-                parts.iter_mut().zip(gradients).zip([Some(guide), eps.tensor(), weights])
-            {
-                if let (Some(gradient), Some(owner)) = (gradient, owner) {
-                    gather(parts, gradient, owner, task.plan.mode, count)?;
-                }
-            }
-        }
-        let [to_guide, to_eps, to_weights] =
-            parts.map(|parts| (!parts.is_empty()).then(|| join(parts)).transpose());
-        Ok(vec![to_guide?, to_input, to_eps?, to_weights?])
+        // SAFETY: as above.
+        (0..channels).step_by(turn as usize).try_for_each(|first| unsafe {
+            self.backward_turn(task, arguments, [first, turn.min(channels - first)], to)
+        })
     }
 
-    fn backward_planes(&self, needed: [bool; 4]) -> i64 {
-        let all = needed[0] || needed[3];
+    fn backward_planes(&self, arguments: &Arguments) -> i64 {
+        let all = arguments.all_planes == 1;
         self.planes(Program::ApplyBackward, all) + i64::from(all && self.build.weighted)
     }
 
-    /// Writes the input's gradient for `count` channels from `first`, and returns each channel's
-    /// share of the gradients of the guide, eps and the weights.
-    fn backward_turn(
+    /// Takes `count` channels from `first`. Where channels share a gradient, each one's share goes to a buffer, and
+    /// those are then summed in order, which is reproducible.
+    ///
+    /// # Safety
+    /// As [`Self::fit_backward`].
+    unsafe fn backward_turn(
         &self,
         task: &FitTask,
         all: Arguments,
         [first, count]: [i64; 2],
-        needed: [bool; 4],
-    ) -> Result<[Option<Tensor>; 3]> {
-        let [batch, channels, height, width] = size4(task.operands.input)?;
-        let (guide, features) = (task.operands.guide, i64::from(self.build.features));
-        let buffer = |maps: i64, rows| self.buffer([batch, maps * count, rows, width]);
-        let planes = buffer(self.backward_planes(needed), height)?;
-        // Shares that need no summing are written as the guide is stored.
-        let alone = channels * features == guide.size()[1];
-        let to_guide = needed[0].then(|| {
-            if alone {
-                self.empty([batch, features * count, height, width], Storage::of(guide))
-            } else {
-                buffer(features, height)
-            }
+        to: Gradients<Image>,
+    ) -> Result<()> {
+        let ([batch, channels, height, width], features) =
+            (size4(task.input), i64::from(self.build.features));
+        let buffer = |maps: i64, rows| self.buffer([batch, maps * count, rows, width], self.working());
+        let targets = [(to.guide, features), (to.eps, features), (to.weights, 1)];
+        // The guide's gradient is stored in packs by the packed kernels, and that of eps in the working kind.
+        let suits = [
+            self.build.passes[0].packing().is_none()
+                || to.guide.is_some_and(|to| is_packed(to, task.guide.kind)),
+            to.eps.is_some_and(|to| to.kind == self.working()),
+            true,
+        ];
+        let mut shares = [None, None, None];
+        for ((share, (to, maps)), suits) in shares.iter_mut().zip(targets).zip(suits) {
+            let indirect = to.map(size4).filter(|size| !suits || size[1] != maps * channels);
+            *share = indirect.map(|[.., rows, _]| buffer(maps, rows)).transpose()?;
+        }
+        let views @ [to_guide, to_eps, to_weights] = std::array::from_fn(|index| match &shares[index] {
+            Some(share) => View::maps(share.view(), count),
+            None => View::optional(targets[index].0, |to| View::features(to, task.mode).skip(first)),
         });
-        let bands = window_tiling(
-            self.variant(Program::SolveBackward, self.build.passes[0], true),
-            [1, 1],
-            [all.y, all.x],
-        )
-        .bands;
-        let to_eps =
-            needed[2].then(|| buffer(features, if all.eps_by_row == 1 { height } else { bands.into() }));
-        let to_weights = needed[3].then(|| buffer(1, height));
-        let shares = [to_guide.transpose()?, to_eps.transpose()?, to_weights.transpose()?];
-
-        let share = |index: usize| View::optional(shares[index].as_ref(), |share| View::maps(share, count));
+        let planes = buffer(self.backward_planes(&all), height)?;
         let arguments = Arguments {
             guide: all.guide.skip(first),
             input: all.input.skip(first),
@@ -151,10 +133,10 @@ impl Launcher<'_> {
             grad: all.grad.skip(first),
             result: all.result.skip(first),
             output: all.output.skip(first),
-            planes: View::maps(&planes, count)?,
-            to_guide: share(0)?,
-            to_eps: share(1)?,
-            to_weights: share(2)?,
+            planes: View::maps(planes.view(), count),
+            to_guide,
+            to_eps,
+            to_weights,
             ..all
         };
         let (all_planes, output) = (all.all_planes == 1, arguments.planes);
@@ -162,53 +144,42 @@ impl Launcher<'_> {
         unsafe {
             self.window(
                 Program::SolveBackward,
-                all_planes || needed[2],
+                all_planes || to.eps.is_some(),
                 [batch, count],
                 Arguments { output, ..arguments },
             )?;
-            if all_planes || needed[1] {
+            if all_planes || to.input.is_some() {
                 self.window(Program::ApplyBackward, all_planes, [batch, count], arguments)?;
             }
+            for (((to, maps), view), share) in targets.into_iter().zip(views).zip(&shares) {
+                let (Some(to), Some(_)) = (to, share) else { continue };
+                match size4(to) {
+                    [_, own, rows, _] if own > maps => {
+                        self.sum(view, 1, View::image(to).skip(first), [batch, count, rows, width], false)?
+                    }
+                    size => self.sum(
+                        View { channel: view.map, map: view.channel, ..view },
+                        count,
+                        View::image(to),
+                        size,
+                        first > 0,
+                    )?,
+                }
+            }
         }
-        Ok(shares)
-    }
-
-    /// What every kernel of a fit reads.
-    fn operands<'a>(
-        &self,
-        task: &FitTask<'a>,
-        inverse: Option<&'a Tensor>,
-        flag: Option<&'a Flag>,
-    ) -> Result<Arguments<'a>> {
-        let Arguments { flag, token, .. } = flagged(flag)?;
-        let (Operands { guide, input, eps, weights }, mode) = (task.operands, task.plan.mode);
-        Ok(Arguments {
-            guide: View::features(guide, mode)?,
-            input: View::image(input)?,
-            eps: View::optional(eps.tensor(), |eps| View::features(eps, mode))?,
-            weights: View::optional(weights, View::image)?,
-            inverse: View::optional(inverse, View::image)?,
-            flag,
-            token,
-            fixed_eps: if let Eps::Fixed(eps) = eps { task.plan.representable(eps) } else { 1.0 },
-            features: self.build.features.into(),
-            filtered: (task.product == Product::Filtered).into(),
-            averaged: (task.product.stages() == 2).into(),
-            ..geometry(task.plan.window, input, true)
-        })
+        Ok(())
     }
 
     /// One over each window's mean weight, if there are weights. All channels and both stages use it.
-    fn inverse_weight(&self, task: &FitTask) -> Result<Option<Tensor>> {
-        let Some(weights) = task.operands.weights else { return Ok(None) };
-        let size = size4(weights)?;
-        let (largest, inverse) = (zeroed(&weights.f_detach()?)?.f_amax([2, 3], true)?, self.buffer(size)?);
+    fn inverse_weight(&self, task: &FitTask) -> Result<Option<Buffer>> {
+        let Some(weights) = task.weights else { return Ok(None) };
+        let (size, inverse) = (size4(weights.values), self.buffer(size4(weights.values), self.working())?);
         let arguments = Arguments {
-            weights: View::image(weights)?,
-            largest: View::image(&largest)?,
-            output: View::image(&inverse)?,
-            least_weight: task.plan.least_weight(&size),
-            ..geometry(task.plan.window, weights, true)
+            weights: View::image(weights.values),
+            largest: View::image(weights.largest),
+            output: View::image(inverse.view()),
+            least_weight: task.least_weight(),
+            ..geometry(task.window, weights.values, true)
         };
         // SAFETY: the views are of the weights' size or broadcast to it, and the output is new.
         unsafe { self.window(Program::Total, false, [size[0], 1], arguments) }?;
@@ -216,19 +187,18 @@ impl Launcher<'_> {
     }
 }
 
-/// Adds the `shares` of `count` channels to the `parts` of the gradient of `owner`. libtorch's sums
-/// use no atomics, so this is reproducible.
-fn gather(parts: &mut Vec<Tensor>, shares: Tensor, owner: &Tensor, mode: Mode, count: i64) -> Result<()> {
-    let mut size = owner.size();
-    if mode == Mode::PerChannel && size[1] > 1 {
-        size[1] = count;
-        parts.push(sum_to(shares, &size)?);
-        return Ok(());
+/// What every kernel of a fit reads.
+fn operands<'a>(task: &FitTask<'a>, inverse: Option<&'a Buffer>) -> Arguments<'a> {
+    Arguments {
+        guide: View::features(task.guide, task.mode),
+        input: View::image(task.input),
+        eps: View::optional(task.eps_view(), |eps| View::features(eps, task.mode)),
+        weights: View::optional(task.weights.map(|weights| weights.values), View::image),
+        inverse: View::optional(inverse.map(Buffer::view), View::image),
+        fixed_eps: if let Eps::Fixed(eps) = task.eps { representable(eps, task.single) } else { 1.0 },
+        features: task.features() as i32,
+        filtered: (task.product == Product::Filtered).into(),
+        averaged: (task.product.stages() == 2).into(),
+        ..geometry(task.window, task.input, true)
     }
-    let shares = shares.f_unflatten(1, [shares.size()[1] / count, count])?;
-    size.insert(2, 1);
-    let sum = sum_to(shares, &size)?.f_squeeze_dim(2)?;
-    let sum = parts.pop().map_or(Ok(sum.shallow_clone()), |earlier| earlier.f_add(&sum))?;
-    parts.push(sum);
-    Ok(())
 }

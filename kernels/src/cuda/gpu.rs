@@ -2,27 +2,25 @@
 
 use super::driver::Driver;
 use super::launcher::{Build, Compiled, Launcher, lock};
-use super::machine::{Fault, Machine};
+use super::machine::Machine;
 use super::probe::{Primitive, Probe};
 use super::variant::{Pass, THREADS};
-use crate::backends::primitives::Primitives;
-use crate::backends::tensor::TensorOps;
-use crate::{Border, Error, Result};
+use crate::{Border, Device, Error, Host, Kind, Result};
 use std::collections::{HashMap, HashSet};
 use std::sync::{LazyLock, Mutex, Once, OnceLock};
-use tch::{Device, Kind};
 
 /// Whether calls on `device` go to the kernels. The first time, this compiles and checks one.
-pub fn is_usable(device: Device) -> bool {
+pub fn is_usable(host: &dyn Host, device: Device) -> bool {
     let build = Build { features: 1, double: true, weighted: false, passes: [Pass::Narrow(THREADS); 2] };
     let probe = Probe {
-        primitive: Primitive::Box { backward: false },
+        primitive: Primitive::Box,
+        needed: None,
         build,
         border: Border::Shrink,
         kinds: [Kind::Float; 2],
     };
     // A lost context is reported by the call itself.
-    Gpu::of(device).is_some_and(|gpu| !matches!(gpu.checked(probe), Ok(None)))
+    Gpu::of(device).is_some_and(|gpu| !matches!(gpu.survive(gpu.check(host, probe)), Err(Error::Declined)))
 }
 
 pub fn has_slow_f64(device: Device) -> bool {
@@ -34,19 +32,18 @@ pub fn fault(device: Device) -> Option<&'static str> {
     Some(Gpu::of(device)?.fault.get()?)
 }
 
-/// Runs `work` on the kernels if they pass `probe`, and otherwise, or if they fail, on the tensor backend.
-pub fn guarded<T>(device: Device, probe: Probe, work: impl Fn(&dyn Primitives) -> Result<T>) -> Result<T> {
-    if let Some(gpu) = Gpu::of(device)
-        && let Some(launcher) = gpu.checked(probe)?
-    {
-        let result = work(&launcher);
-        let Some(fault) = launcher.fault.into_inner() else { return result };
-        gpu.survive(fault)?;
-    }
-    work(&TensorOps(None))
+/// Runs `work` if the kernels pass `probe`. Otherwise, or if they fail, the call is declined.
+pub fn guarded(
+    host: &dyn Host,
+    device: Device,
+    probe: Probe,
+    work: &dyn Fn(&Launcher) -> Result<()>,
+) -> Result<()> {
+    let gpu = Gpu::of(device).ok_or(Error::Declined)?;
+    gpu.survive(gpu.check(host, probe).and_then(|launcher| work(&launcher)))
 }
 
-type Open = fn(usize) -> Result<Box<dyn Machine>, Fault>;
+type Open = fn(usize) -> Result<Box<dyn Machine>>;
 
 struct Gpu {
     device: Device,
@@ -64,7 +61,7 @@ impl Gpu {
             _ if !*ENABLED => return None,
             Device::Cuda(_) => |index| Ok(Box::new(Driver::open(index)?)),
             #[cfg(feature = "cuda-emulation")]
-            Device::Cpu if is_emulated(device) => |_| super::emulator::open(),
+            Device::Cpu if runs_on(device) => |_| super::emulator::open(),
             _ => return None,
         };
         // A device's context and kernels last as long as the process.
@@ -75,62 +72,51 @@ impl Gpu {
     }
 
     /// A launcher for the kernels of `probe`, if they have passed it or pass it now.
-    fn checked(&self, probe: Probe) -> Result<Option<Launcher<'_>>> {
+    fn check<'a>(&'a self, host: &'a dyn Host, probe: Probe) -> Result<Launcher<'a>> {
         if self.fault.get().is_some() {
-            return Ok(None);
+            return Err(Error::Declined);
         }
-        self.check(probe).or_else(|fault| self.survive(fault).map(|()| None))
-    }
-
-    fn check(&self, probe: Probe) -> Result<Option<Launcher<'_>>, Fault> {
         let index = if let Device::Cuda(index) = self.device { index } else { 0 };
         let compiled = match self.compiled.get() {
             Some(compiled) => compiled,
             None => (self.open)(index).map(|machine| self.compiled.get_or_init(|| Compiled::new(machine)))?,
         };
-        let launcher = Launcher::new(compiled, self.device, probe.build);
+        let launcher = Launcher { compiled, host, device: self.device, build: probe.build };
         if lock(&self.passed).contains(&probe) {
-            return Ok(Some(launcher));
+            return Ok(launcher);
         }
-        if compiled.machine.is_capturing()? {
+        if compiled.machine.is_capturing(host)? {
             static WARNED: Once = Once::new();
             WARNED.call_once(|| {
                 warn("in this CUDA graph, since its kernels cannot be checked during a capture. Run the same calls once before it.");
             });
-            return Ok(None);
+            return Err(Error::Declined);
         }
-        match probe.mismatch(&launcher, self.device) {
-            Ok(None) => lock(&self.passed).insert(probe),
-            Ok(Some(mismatch)) => return Err(Fault::Broken(mismatch)),
-            Err(error) => {
-                // Any call to the driver tells whether the context is lost.
-                compiled.machine.is_capturing()?;
-                let text = error.to_string();
-                let of_libtorch =
-                    if text.contains("out of memory") { Fault::OutOfMemory } else { Fault::Broken(text) };
-                return Err(launcher.fault.into_inner().unwrap_or(of_libtorch));
-            }
-        };
-        Ok(Some(launcher))
+        if let Err(error) = probe.compare(&launcher) {
+            // Any call to the driver tells whether the context is lost.
+            compiled.machine.is_capturing(host)?;
+            // A failure of the host or of the reference says nothing of the kernels, so they are tried again next time.
+            return Err(if matches!(error, Error::Failed(_) | Error::Lost(_)) {
+                error
+            } else {
+                Error::Declined
+            });
+        }
+        lock(&self.passed).insert(probe);
+        Ok(launcher)
     }
 
-    /// Lets the tensor backend take over after `fault`, where it can.
-    fn survive(&self, fault: Fault) -> Result<()> {
-        match fault {
-            Fault::Lost(_) => return Err(Error::torch(fault.to_string())),
-            // That says nothing of the kernels, so they are tried again next time.
-            Fault::OutOfMemory => {}
-            Fault::Broken(reason) => {
-                self.fault.get_or_init(|| {
-                    warn(&format!(
-                        "on {:?}, since its CUDA kernels failed: {reason}. Please report this. GUIDED_FILTER_CUDA_KERNELS=0 skips the kernels.",
-                        self.device
-                    ));
-                    reason
-                });
-            }
-        }
-        Ok(())
+    /// Gives up the kernels if one has failed, and lets the caller take over.
+    fn survive<T>(&self, outcome: Result<T>) -> Result<T> {
+        let Err(Error::Failed(reason)) = outcome else { return outcome };
+        self.fault.get_or_init(|| {
+            warn(&format!(
+                "on {:?}, since its CUDA kernels failed: {reason}. Please report this. GUIDED_FILTER_CUDA_KERNELS=0 skips the kernels.",
+                self.device
+            ));
+            reason
+        });
+        Err(Error::Declined)
     }
 }
 
@@ -142,10 +128,10 @@ fn warn(why: &str) {
 
 static ENABLED: LazyLock<bool> = LazyLock::new(|| switch("GUIDED_FILTER_CUDA_KERNELS").unwrap_or(true));
 
-/// Whether `device` is the CPU, standing in for a GPU.
-pub fn is_emulated(device: Device) -> bool {
+/// Whether `device` is a GPU, or the CPU standing in for one.
+pub fn runs_on(device: Device) -> bool {
     static EMULATED: LazyLock<bool> = LazyLock::new(|| switch("GUIDED_FILTER_EMULATE_CUDA").unwrap_or(false));
-    cfg!(feature = "cuda-emulation") && device == Device::Cpu && *EMULATED
+    device != Device::Cpu || (cfg!(feature = "cuda-emulation") && *EMULATED)
 }
 
 /// The state of an environment variable that turns something on or off, if it is set.

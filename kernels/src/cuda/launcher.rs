@@ -1,14 +1,14 @@
-//! Launches the kernels of one primitive, and lets libtorch allocate their buffers.
+//! Launches the kernels of one task, and has the host allocate their buffers.
 
 use super::arguments::Arguments;
-use super::machine::{Fault, Kernel, Machine};
-use super::packing::packed;
+use super::machine::{Kernel, Machine};
 use super::variant::{Pass, Program, Variant};
-use crate::helpers::storage::Storage;
-use crate::{Error, Result};
+use crate::backend::Backend;
+use crate::host::Buffer;
+use crate::task::working;
+use crate::{Device, Error, Finite, Gradients, Host, Kind, Result, Task, View as Image, ViewMut};
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
-use tch::{Device, Kind, Tensor};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 type Place = Arc<Mutex<Option<Arc<dyn Kernel>>>>;
 
@@ -24,12 +24,12 @@ impl Compiled {
     }
 
     /// Compiling takes a second, and holds up only the threads that want the same variant.
-    fn kernel(&self, variant: Variant) -> Result<Arc<dyn Kernel>, Fault> {
+    fn kernel(&self, host: &dyn Host, variant: Variant) -> Result<Arc<dyn Kernel>> {
         let place = lock(&self.kernels).entry(variant).or_default().clone();
         let mut kernel = lock(&place);
         match &*kernel {
             Some(kernel) => Ok(kernel.clone()),
-            None => Ok(kernel.insert(self.machine.compile(variant)?.into()).clone()),
+            None => Ok(kernel.insert(self.machine.compile(host, variant)?.into()).clone()),
         }
     }
 }
@@ -38,7 +38,7 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Everything that decides which variants a primitive launches, besides the gradients it needs.
+/// Everything that decides which variants a task launches, besides the gradients it needs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Build {
     pub features: u8,
@@ -48,63 +48,71 @@ pub struct Build {
     pub passes: [Pass; 2],
 }
 
-pub struct Launcher<'a> {
-    compiled: &'a Compiled,
-    device: Device,
-    pub build: Build,
-    /// Set if a kernel failed, as opposed to libtorch.
-    pub fault: OnceLock<Fault>,
-}
-
-impl<'a> Launcher<'a> {
-    pub fn new(compiled: &'a Compiled, device: Device, build: Build) -> Self {
-        Self { compiled, device, build, fault: OnceLock::new() }
-    }
-
-    pub fn variant(&self, program: Program, pass: Pass, full: bool) -> Variant {
-        let Build { features, double, weighted, .. } = self.build;
+impl Build {
+    pub fn variant(self, program: Program, pass: Pass, full: bool) -> Variant {
+        let Self { features, double, weighted, .. } = self;
         Variant { program, pass, features, double, weighted, full }.canonical()
     }
+}
 
+pub struct Launcher<'a> {
+    pub compiled: &'a Compiled,
+    pub host: &'a dyn Host,
+    pub device: Device,
+    pub build: Build,
+}
+
+impl Launcher<'_> {
     /// # Safety
     /// As [`Kernel::launch`].
     pub unsafe fn launch(&self, variant: Variant, arguments: &Arguments) -> Result<()> {
         // SAFETY: passed on to the caller.
-        let outcome = self.compiled.kernel(variant).and_then(|kernel| unsafe { kernel.launch(arguments) });
-        let named = |fault| match fault {
-            Fault::Broken(reason) => Fault::Broken(format!("{:?}: {reason}", variant.program)),
+        let outcome = self
+            .compiled
+            .kernel(self.host, variant)
+            .and_then(|kernel| unsafe { kernel.launch(self.host, arguments) });
+        outcome.map_err(|error| match error {
+            Error::Failed(reason) => Error::Failed(format!("{:?}: {reason}", variant.program)),
             other => other,
-        };
-        outcome.map_err(|fault| Error::torch(self.fault.get_or_init(|| named(fault)).to_string()))
-    }
-
-    /// The gradient of an output, as the kernels read it.
-    pub fn upstream(&self, grad: &Tensor) -> Result<Tensor> {
-        match self.build.passes[0] {
-            Pass::Packed(packing) => packed(grad, packing.kinds[1]),
-            _ => Ok(grad.shallow_clone()),
-        }
+        })
     }
 
     /// The kind that the kernels compute in.
     pub fn working(&self) -> Kind {
-        if self.build.double { Kind::Double } else { Kind::Float }
+        working(!self.build.double)
     }
 
-    /// An uninitialised tensor. It may be dropped once its last kernel is queued, since libtorch
-    /// reuses memory only for later work on the same stream.
-    pub fn empty(&self, size @ [_, channels, height, width]: [i64; 4], storage: Storage) -> Result<Tensor> {
-        let sample = channels * height * width;
-        let stride = if storage.channels_last {
-            [sample, 1, width * channels, channels]
-        } else {
-            [sample, height * width, width, 1]
-        };
-        Ok(Tensor::f_empty_strided(size, stride, (storage.kind, self.device))?)
+    /// Planes that are not initialised. They may be dropped once their last kernel is queued.
+    pub fn buffer(&self, [batch, channels, height, width]: [i64; 4], kind: Kind) -> Result<Buffer> {
+        self.host.buffer(self.device, [batch, channels, 1, height, width].map(|len| len as usize), kind)
+    }
+}
+
+impl Backend for Launcher<'_> {
+    fn forward(&self, task: &Task, output: &ViewMut, finite: &Finite) -> Result<()> {
+        let output = output.0;
+        // SAFETY: the task has been checked, and the output is ours to write.
+        unsafe {
+            match task {
+                Task::Box(task) => self
+                    .with_flag(finite, |flag| self.boxed(task, output, Arguments::default().flagged(flag))),
+                Task::Fit(task) => self.with_flag(finite, |flag| self.fit(task, output, flag)),
+                Task::Upsample(task) => self.upsample(task, output),
+                Task::Shrink(task) => self.shrink(task.input, output),
+            }
+        }
     }
 
-    /// An uninitialised buffer of the working kind.
-    pub fn buffer(&self, size: [i64; 4]) -> Result<Tensor> {
-        self.empty(size, Storage::planar(self.working()))
+    fn backward(&self, task: &Task, finite: &Finite, grad: Image, to: &Gradients<ViewMut>) -> Result<()> {
+        let (flag, to) = (finite.flag_on(self.device), Gradients::from(to.each().map(|to| Some(to?.0))));
+        // SAFETY: as above.
+        unsafe {
+            match task {
+                Task::Box(task) => to.input.map_or(Ok(()), |to| self.box_backward(task, grad, to, flag)),
+                Task::Fit(task) => self.fit_backward(task, grad, to, flag),
+                Task::Upsample(task) => self.upsample_backward(task, grad, to),
+                Task::Shrink(_) => to.input.map_or(Ok(()), |to| self.shrink_backward(grad, to)),
+            }
+        }
     }
 }

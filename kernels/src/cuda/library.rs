@@ -1,13 +1,13 @@
 //! NVIDIA's two libraries, loaded when they are first needed. The signatures are those of cuda.h and nvrtc.h.
 //!
-//! They must be the ones that libtorch uses. The `cudarc` crate cannot be told which to load, and
+//! They must be the ones that the host uses. The `cudarc` crate cannot be told which to load, and
 //! prefers the unversioned names, which belong to a system toolkit of any version, or to its stubs.
 
-use crate::bridge;
+use crate::Host;
 use libloading::Library;
 use std::ffi::{c_char, c_int, c_uint, c_void};
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 /// A context, module, function, stream or program.
 pub type Handle = *mut c_void;
@@ -22,7 +22,7 @@ macro_rules! functions {
 
         impl $table {
             fn load(file: &Path) -> Result<Self, String> {
-                // SAFETY: this is NVIDIA's library, as libtorch loads it, and it stays loaded. It has
+                // SAFETY: this is NVIDIA's library, and it stays loaded. It has
                 // these functions with these types.
                 let attempt = || unsafe {
                     let library = Box::leak(Box::new(Library::new(file)?));
@@ -72,12 +72,17 @@ functions!(Nvrtc {
 pub static DRIVER: LazyLock<Result<Cu, String>> =
     LazyLock::new(|| Cu::load(Path::new(if cfg!(windows) { "nvcuda.dll" } else { "libcuda.so.1" })));
 
-/// From libtorch's folder, or from the `nvidia` packages that pip puts beside it, or else by its versioned name.
-pub static NVRTC: LazyLock<Result<Nvrtc, String>> = LazyLock::new(|| {
-    let major = if tch::utils::has_cudart() { tch::utils::version_cudart() / 1000 } else { 13 };
-    let [_, folder, _] = bridge::installation();
-    let folders = [&format!("../../nvidia/cu{major}/lib"), "../../nvidia/cuda_nvrtc/lib", "."];
-    let files = folders.iter().flat_map(|name| std::fs::read_dir(Path::new(&folder).join(name))).flatten();
+impl Nvrtc {
+    /// That of the first host to ask.
+    pub fn of(host: &dyn Host) -> Result<&'static Self, String> {
+        static NVRTC: OnceLock<Result<Nvrtc, String>> = OnceLock::new();
+        NVRTC.get_or_init(|| find(host.toolkit())).as_ref().map_err(String::clone)
+    }
+}
+
+/// From one of `folders`, or else by its versioned name.
+fn find((major, folders): (i64, Vec<PathBuf>)) -> Result<Nvrtc, String> {
+    let files = folders.iter().flat_map(std::fs::read_dir).flatten();
     let is_nvrtc = |name: &str| {
         name.starts_with("libnvrtc") && name.contains(&format!(".so.{major}")) && !name.contains(".alt.")
     };
@@ -85,8 +90,8 @@ pub static NVRTC: LazyLock<Result<Nvrtc, String>> = LazyLock::new(|| {
     let (builtins, own): (Vec<_>, Vec<_>) =
         files.partition(|file| file.file_name().to_string_lossy().contains("builtins"));
     // NVRTC opens its built-ins by name, which finds them once they are loaded.
-    // SAFETY: this is NVIDIA's library, as libtorch loads it, and it stays loaded.
+    // SAFETY: this is NVIDIA's library, and it stays loaded.
     std::mem::forget(builtins.first().map(|file| unsafe { Library::new(file.path()) }));
     let name = if cfg!(windows) { format!("nvrtc64_{major}0_0.dll") } else { format!("libnvrtc.so.{major}") };
     Nvrtc::load(&own.first().map_or(PathBuf::from(name), |file| file.path()))
-});
+}

@@ -1,8 +1,9 @@
 //! Compiles a kernel with NVRTC, which needs no GPU and no toolkit.
 
 use super::cache;
-use super::library::{Handle, NVRTC, Nvrtc};
+use super::library::{Handle, Nvrtc};
 use super::variant::Variant;
+use crate::Host;
 use std::ffi::{CString, c_int};
 use std::ptr::{null, null_mut};
 
@@ -18,8 +19,8 @@ pub struct Image {
 ///
 /// # Errors
 /// If NVRTC is missing, or rejects the source or the capability.
-pub fn compile(variant: Variant, capability: i32) -> Result<Image, String> {
-    let nvrtc = NVRTC.as_ref().map_err(String::clone)?;
+pub fn compile(host: &dyn Host, variant: Variant, capability: i32) -> Result<Image, String> {
+    let nvrtc = Nvrtc::of(host)?;
     // A GPU that is newer than NVRTC gets PTX, which its driver compiles further.
     let nearest = nvrtc.capabilities()?.into_iter().filter(|&known| known <= capability).max();
     let nearest = nearest.ok_or_else(|| format!("NVRTC does not compile for sm_{capability}"))?;

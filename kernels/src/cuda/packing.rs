@@ -1,15 +1,12 @@
 //! Which calls the packed kernels take.
 
+use super::arguments::extent;
 use super::tiling::axes;
 use super::variant::{MOST_FITTED, Packing, window_columns};
-use crate::backends::primitives::{Eps, FitTask, Operands, Product, UpsampleTask};
-use crate::helpers::shape::extent;
-use crate::helpers::storage::Storage;
-use crate::{Border, Result};
-use tch::{Kind, Tensor};
+use crate::{Border, Eps, FitTask, Kind, Product, UpsampleTask, View as Image};
 
 /// The most pixels in a pack. Each row must start on a multiple of this.
-const PACK: i64 = 4;
+const PACK: usize = 4;
 
 /// An eps that a pair of f32 holds in full, beside variances that it holds in full.
 const PAIRED_EPS: std::ops::RangeInclusive<f64> = 1e-12..=1e30;
@@ -24,53 +21,37 @@ pub fn most_radius(features: u8, double: bool) -> u8 {
     4 * window_columns(features, double) as u8
 }
 
-/// Whether the rows of `image` are made of aligned packs.
-fn is_packed(image: &Tensor) -> bool {
-    let (size, stride, kind) = (image.size(), image.stride(), image.kind());
-    kind != Kind::Double
-        && (size[3] % PACK, stride[3]) == (0, 1)
-        && (0..3).all(|dim| size[dim] == 1 || stride[dim] % PACK == 0)
-        && (image.data_ptr() as usize).is_multiple_of(PACK as usize * kind.elt_size_in_bytes())
+/// Whether the rows of `image` are made of aligned packs of `kind`.
+pub fn is_packed(image: Image, kind: Kind) -> bool {
+    (image.kind, image.size[4] % PACK, image.stride[4]) == (kind, 0, 1)
+        && image.stride[..4].iter().all(|stride| stride % PACK == 0)
+        && image.data.addr().is_multiple_of(PACK * kind.bytes())
 }
 
-/// `grad` as packs of `kind`. It has the width of an image that is packed, but may have any strides.
-pub fn packed(grad: &Tensor, kind: Kind) -> Result<Tensor> {
-    let dense = if grad.kind() == kind && is_packed(grad) {
-        grad.shallow_clone()
-    } else {
-        Storage::planar(kind).hold(grad)?
+/// `output` is what the kernels write in the input's shape, if anything.
+pub fn of_fit(task: &FitTask, output: Option<Image>, slow_f64: bool) -> Option<Packing> {
+    let (FitTask { guide, input, window, .. }, features, double) =
+        (*task, task.features() as u8, !task.single);
+    let (Eps::Fixed(eps), None, Product::Filtered) = (task.eps, task.weights, task.product) else {
+        return None;
     };
-    if is_packed(&dense) {
-        return Ok(dense);
-    }
-    let mut aligned = dense.f_empty_like()?;
-    aligned.f_copy_(&dense)?;
-    Ok(aligned)
-}
-
-pub fn of_fit(task: &FitTask, features: u8, slow_f64: bool) -> Option<Packing> {
-    let (Operands { guide, input, eps, weights }, window) = (task.operands, task.plan.window);
-    let (Eps::Fixed(eps), None, Product::Filtered) = (eps, weights, task.product) else { return None };
-    let (double, [y, x]) = (task.plan.working == Kind::Double, axes(window, extent(input), true));
+    let ([y, x], kinds) = (axes(window, extent(input), true), [guide.kind, input.kind]);
     let takes = features <= most_features(true, double)
         && (1..=most_radius(features, double).into()).contains(&x.radius)
         && [y, x].iter().all(|axis| axis.turns == 0.0 && axis.radius < axis.len)
-        && is_packed(guide)
-        && is_packed(input);
-    takes.then(|| Packing {
-        kinds: [guide.kind(), input.kind()],
-        radius: x.radius as u8,
-        border: window.border,
-        paired: double && slow_f64 && PAIRED_EPS.contains(&eps),
-    })
+        && !kinds.contains(&Kind::Double)
+        && is_packed(guide, guide.kind)
+        && output.into_iter().chain([input]).all(|image| is_packed(image, input.kind));
+    let paired = double && slow_f64 && PAIRED_EPS.contains(&eps);
+    takes.then_some(Packing { kinds, radius: x.radius as u8, border: window.border, paired })
 }
 
-pub fn of_upsampling(task: &UpsampleTask) -> Option<Packing> {
-    let takes = task.features() <= most_features(false, task.plan.working == Kind::Double).into()
+/// `kind` is that of the output, or of its gradient.
+pub fn of_upsampling(task: &UpsampleTask, kind: Kind) -> Option<Packing> {
+    let kinds = [task.guide.kind, kind];
+    let takes = task.features() <= most_features(false, !task.single).into()
         && !task.weighted
-        && !task.output.channels_last
-        && task.output.kind != Kind::Double
-        && is_packed(task.guide);
-    let kinds = [task.guide.kind(), task.output.kind];
+        && !kinds.contains(&Kind::Double)
+        && is_packed(task.guide, task.guide.kind);
     takes.then_some(Packing { kinds, radius: 0, border: Border::Shrink, paired: false })
 }

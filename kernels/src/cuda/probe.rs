@@ -1,160 +1,180 @@
-//! The small problem on which kernels must match the tensor backend before they are used.
+//! The small problem on which kernels must match the CPU's before they are used.
 
 use super::launcher::{Build, Launcher};
-use crate::backends::primitives::{
-    AllFinite, BoxTask, Boxing, Eps, FitTask, Operands, Plan, Primitives, Product, UpsampleTask,
+use super::shapes::gradient_shapes;
+use crate::backend::Backend;
+use crate::cpu::{self, Cpu};
+use crate::host::Buffer;
+use crate::task::working;
+use crate::{
+    Alignment, Border, BoxTask, Boxing, Device, Eps, Error, Finite, FitTask, Gradients, Host, InstructionSet,
+    Kind, Mode, Product, Result, Shape, ShrinkTask, Task, UpsampleTask, View, Weights, Window,
 };
-use crate::backends::tensor::TensorOps;
-use crate::bridge::Gradients;
-use crate::helpers::host::agree;
-use crate::helpers::pattern::noise;
-use crate::helpers::storage::Storage;
-use crate::options::Window;
-use crate::{Alignment, Border, Mode, Result};
-use tch::{Device, Kind, Tensor};
 
 /// Several bands and strips of tiles, for the larger blocks too, and rows of whole packs.
-const SIZE: [i64; 2] = [35, 260];
-const SMALL: [i64; 2] = [9, 133];
+const SIZE: [usize; 2] = [35, 260];
+const SMALL: [usize; 2] = [9, 133];
 
-/// A primitive. A backward pass has the gradients that it needs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Primitive {
-    Box { backward: bool },
-    Fit { product: Product, needed: Option<[bool; 4]> },
-    Upsample { needed: Option<[bool; 2]>, shared: bool },
-    Shrink { backward: bool },
+    Box,
+    Fit(Product),
+    Upsample { shared: bool },
+    Shrink,
 }
 
 /// All that two calls must share to launch the same kernels, on the same kinds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Probe {
     pub primitive: Primitive,
+    /// The gradients of a backward pass.
+    pub needed: Option<[bool; 4]>,
     pub build: Build,
     pub border: Border,
     /// Those of the guide and of the input or output.
     pub kinds: [Kind; 2],
 }
 
+/// Where a probe runs.
+struct Side<'a> {
+    host: &'a dyn Host,
+    device: Device,
+    backend: &'a dyn Backend,
+    shapes: fn(&Task) -> Gradients<Shape>,
+}
+
 impl Probe {
-    /// How the kernels' results differ from the tensor backend's, if they do. This waits for the device.
-    pub fn mismatch(&self, kernels: &Launcher, device: Device) -> Result<Option<String>> {
-        let _guard = tch::no_grad_guard();
-        let (actual, expected) = (self.run(kernels, device)?, self.run(&TensorOps(None), Device::Cpu)?);
-        for (actual, expected) in actual.iter().zip(&expected) {
-            let (Some(actual), Some(expected)) = (actual, expected) else { continue };
-            let tolerance = match actual.kind() {
+    /// Fails unless the kernels' results are the CPU's. This waits for the device.
+    pub fn compare(&self, launcher: &Launcher) -> Result<()> {
+        let (&Launcher { host, device, .. }, set) = (launcher, InstructionSet::widest());
+        let reference =
+            Side { host, device: Device::Cpu, backend: &Cpu { host, set }, shapes: cpu::gradient_shapes };
+        let expected = self.run(&reference).map_err(|_| Error::Declined)?;
+        let actual = self.run(&Side { host, device, backend: launcher, shapes: gradient_shapes })?;
+        for ((kind, actual), (other, expected)) in actual.iter().zip(&expected) {
+            let share = match std::cmp::min_by_key(kind, other, |kind| kind.bytes()) {
                 Kind::Half | Kind::BFloat16 => 1e-2,
                 _ if !self.build.double => 1e-3,
                 Kind::Float => 1e-6,
-                _ => 1e-9,
+                Kind::Double => 1e-9,
             };
-            if !agree(actual, expected, tolerance)? {
-                return Ok(Some(format!(
-                    "{:?} differs from the tensor backend on a small input",
+            let tolerance = share * expected.iter().fold(0f64, |largest, value| largest.max(value.abs()));
+            if !actual
+                .iter()
+                .zip(expected)
+                .all(|(a, b)| (a - b).abs() <= tolerance || (a.is_nan() && b.is_nan()))
+            {
+                return Err(Error::Failed(format!(
+                    "{:?} differs from the CPU's kernel on a small input",
                     self.primitive
                 )));
             }
         }
-        Ok(None)
+        Ok(())
     }
 
-    fn run(&self, backend: &dyn Primitives, device: Device) -> Result<Gradients> {
-        let (Build { features, double, weighted, .. }, [guide_kind, kind]) = (self.build, self.kinds);
-        let (features, working) = (i64::from(features), if double { Kind::Double } else { Kind::Float });
-        let packing = self.build.passes[0].packing();
-        let radius = packing.map_or(3, |packing| packing.radius.into());
-        let plan = Plan {
-            window: Window { radii: [0, 2, radius], border: self.border },
-            mode: Mode::Joint,
-            working,
+    fn run(&self, side: &Side) -> Result<Vec<(Kind, Vec<f64>)>> {
+        let (Build { features, double, weighted, passes }, [guide_kind, kind]) = (self.build, self.kinds);
+        let (features, single, wide, packing) =
+            (usize::from(features), !double, working(!double), passes[0].packing());
+        let window =
+            Window { radii: [0, 2, packing.map_or(3, |packing| packing.radius.into())], border: self.border };
+        let image = |channels, [height, width]: [usize; 2], kind, seed| {
+            side.pattern([2, channels, 1, height, width], kind, seed, None)
         };
-        let pattern = |channels: i64, [height, width]: [i64; 2], kind, seed: f64| -> Result<Tensor> {
-            let values = noise([2, channels, height, width], seed)?.f_mul_scalar(0.4)?.f_add_scalar(0.5)?;
-            Ok(values.f_to_kind(kind)?.f_to_device(device)?)
-        };
-        let with_nan = |image: Tensor| -> Result<Tensor> {
-            let _ = image.f_select(0, 1)?.f_select(1, 4)?.f_select(1, 9)?.f_fill_(f64::NAN)?;
-            Ok(image)
-        };
-        let (guide, input) =
-            (pattern(features.max(1), SIZE, guide_kind, 0.7)?, with_nan(pattern(2, SIZE, kind, 1.1)?)?);
-        let (grad, finite) = (pattern(2, SIZE, kind, 1.9)?, &AllFinite::default());
-        let maps = 2 * (features + 1) + i64::from(weighted);
+        let has_nan = matches!(self.primitive, Primitive::Box | Primitive::Fit(_));
+        let input = side.pattern([2, 2, 1, SIZE[0], SIZE[1]], kind, 1.1, has_nan.then_some([0, 4, 9]))?;
+        let channels = 1 + usize::from(self.primitive == Primitive::Upsample { shared: true });
+        let (guide, coefficients) = (
+            image(features.max(1), SIZE, guide_kind, 0.7)?,
+            image(channels * (features + 1) + usize::from(weighted), SMALL, wide, 3.1)?,
+        );
+        let (eps, weights) = (image(1, [1, 1], wide, 2.3)?, image(1, SIZE, wide, 2.9)?);
 
-        let output = match self.primitive {
-            Primitive::Box { backward } => {
-                let task = BoxTask { plan, boxing: Boxing::MEAN, input: &input, finite };
-                if backward { backend.box_filter_backward(&task, &grad) } else { backend.box_filter(&task) }
+        let (guide, input, mode) = (guide.view(), input.view(), Mode::Joint);
+        let task = &match self.primitive {
+            Primitive::Box => Task::Box(BoxTask { input, window, boxing: Boxing::MEAN, single }),
+            Primitive::Fit(product) => {
+                // No window is empty, so any values serve as the largest weights.
+                let weights = weighted.then_some(Weights { values: weights.view(), largest: eps.view() });
+                let eps = if packing.is_some() { Eps::Fixed(0.1) } else { Eps::Each(eps.view()) };
+                Task::Fit(FitTask { guide, input, eps, weights, window, mode, product, single })
             }
-            Primitive::Fit { product, needed } => {
-                let (eps, weights) = (pattern(1, [1, 1], working, 2.3)?, pattern(1, SIZE, working, 2.9)?);
-                let operands = Operands {
-                    guide: &guide,
-                    input: &input,
-                    eps: if packing.is_some() { Eps::Fixed(0.1) } else { Eps::Tensor(&eps) },
-                    weights: weighted.then_some(&weights),
-                };
-                let task = FitTask { plan, product, operands, finite };
-                match needed {
-                    Some(needed) if product == Product::Filtered => {
-                        return backend.fit_backward(&task, &grad, needed);
-                    }
-                    Some(needed) => {
-                        return backend.fit_backward(&task, &pattern(maps, SIZE, working, 1.9)?, needed);
-                    }
-                    None => backend.fit(&task),
-                }
-            }
-            Primitive::Upsample { needed, shared } => {
-                let channels = 1 + i64::from(shared);
-                let (maps, grad) =
-                    (channels * (features + 1) + i64::from(weighted), grad.f_narrow(1, 0, channels)?);
-                let (coefficients, output) = (&pattern(maps, SMALL, working, 3.1)?, Storage::planar(kind));
-                let task = UpsampleTask {
-                    plan,
-                    alignment: Alignment::HalfPixel,
-                    coefficients,
-                    weighted,
-                    guide: &guide,
-                    output,
-                    finite,
-                };
-                let Some(needed) = needed else { return Ok(vec![Some(backend.upsample(&task)?)]) };
-                return backend.upsample_backward(&task, &grad, needed);
-            }
-            Primitive::Shrink { backward: true } => {
-                backend.shrink_backward(plan, &grad, &pattern(2, SMALL, working, 3.1)?)
-            }
-            Primitive::Shrink { backward: false } => backend.shrink(plan, &grad, SMALL),
+            Primitive::Upsample { .. } => Task::Upsample(UpsampleTask {
+                coefficients: coefficients.view(),
+                weighted,
+                guide,
+                mode,
+                alignment: Alignment::HalfPixel,
+                single,
+            }),
+            Primitive::Shrink => Task::Shrink(ShrinkTask { input, size: SMALL, single }),
         };
-        Ok(vec![Some(output?)])
+        let Shape { size, kind: suited } = task.output();
+        let kind = if matches!(task, Task::Upsample(_)) { kind } else { suited };
+        let Some(needed) = self.needed else {
+            let mut output = side.host.buffer(side.device, size, kind)?;
+            side.backend.forward(task, &output.view_mut(), &Finite::default())?;
+            return Ok(vec![read(&mut output)?]);
+        };
+        // A gradient whose rows overlap is not packed, so the kernel that packs one is checked too.
+        let grad = side.pattern(size, kind, 1.9, None)?;
+        let mut grad_view = grad.view();
+        grad_view.stride[3] -= 1;
+        let (shapes, mut buffers) = ((side.shapes)(task), [None, None, None, None]);
+        for ((buffer, shape), needed) in buffers.iter_mut().zip(shapes.each()).zip(needed) {
+            let shape =
+                shape.filter(|_| needed).map(|shape| side.host.buffer(side.device, shape.size, shape.kind));
+            *buffer = shape.transpose()?;
+        }
+        let to = Gradients::from(buffers.each_mut().map(|buffer| buffer.as_mut().map(Buffer::view_mut)));
+        side.backend.backward(task, &Finite::default(), grad_view, &to)?;
+        let mut results = buffers.iter_mut().flatten().map(read).collect::<Result<Vec<_>>>()?;
+        // The two sides leave different sums over the gradient of eps to their caller.
+        if needed[2] {
+            let (_, shares) = &mut results[usize::from(needed[0]) + usize::from(needed[1])];
+            *shares = shares.chunks(shares.len() / 2).map(|sample| sample.iter().sum()).collect();
+        }
+        Ok(results)
     }
 }
 
-impl Primitives for Launcher<'_> {
-    fn box_filter(&self, task: &BoxTask) -> Result<Tensor> {
-        self.box_filter(task)
+impl Side<'_> {
+    /// Fixed values from 0.1 to 0.9 that look random, with a NaN at one pixel of the second channel if asked.
+    fn pattern(&self, size: [usize; 5], kind: Kind, seed: f64, nan: Option<[usize; 3]>) -> Result<Buffer> {
+        let mut staged = self.host.buffer(Device::Cpu, size, kind)?;
+        let view = staged.view_mut();
+        for index in 0..view.0.span() {
+            let (plane, pixel) = locate(size, index);
+            let value = if plane[1] == 1 && Some(pixel) == nan {
+                f64::NAN
+            } else {
+                0.5 + 0.4 * ((index * index) as f64 * seed).sin()
+            };
+            // SAFETY: the buffer is new.
+            unsafe { view.plane(plane[0], plane[1]).set(pixel, value) };
+        }
+        let (mut bytes, mut buffer) =
+            (vec![0; view.0.span() * kind.bytes()], self.host.buffer(self.device, size, kind)?);
+        staged.memory.read(&mut bytes).and_then(|()| buffer.memory.write(&bytes)).map(|()| buffer)
     }
-    fn box_filter_backward(&self, task: &BoxTask, grad: &Tensor) -> Result<Tensor> {
-        self.box_filter_backward(task, grad)
-    }
-    fn fit(&self, task: &FitTask) -> Result<Tensor> {
-        self.fit(task)
-    }
-    fn fit_backward(&self, task: &FitTask, grad: &Tensor, needed: [bool; 4]) -> Result<Gradients> {
-        self.fit_backward(task, grad, needed)
-    }
-    fn upsample(&self, task: &UpsampleTask) -> Result<Tensor> {
-        self.upsample(task)
-    }
-    fn upsample_backward(&self, task: &UpsampleTask, grad: &Tensor, needed: [bool; 2]) -> Result<Gradients> {
-        self.upsample_backward(task, grad, needed)
-    }
-    fn shrink(&self, _: Plan, image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
-        self.shrink(image, size)
-    }
-    fn shrink_backward(&self, _: Plan, image: &Tensor, grad: &Tensor) -> Result<Tensor> {
-        self.shrink_backward(image, grad)
-    }
+}
+
+/// The plane and the pixel of a dense image's sample.
+fn locate([_, channels, _, height, width]: [usize; 5], index: usize) -> ([usize; 2], [usize; 3]) {
+    let (plane, row) = (index / (height * width), index / width % height);
+    ([plane / channels, plane % channels], [0, row, index % width])
+}
+
+fn read(buffer: &mut Buffer) -> Result<(Kind, Vec<f64>)> {
+    let (View { size, kind, .. }, len) = (buffer.view(), buffer.view().span());
+    let mut words = vec![0f64; len];
+    buffer.memory.read(&mut bytemuck::cast_slice_mut(&mut words)[..len * kind.bytes()])?;
+    let mut view = View::new(&words, &size)?;
+    view.kind = kind;
+    let value = |index| {
+        let ([n, c], pixel) = locate(size, index);
+        view.plane(n, c).get(pixel)
+    };
+    Ok((kind, (0..len).map(value).collect()))
 }

@@ -1,150 +1,176 @@
-//! Upsampling and shrinking. Shrinking is the same interpolation with no guide.
+//! Upsampling and shrinking, which is the same interpolation with no guide, and sums over channels.
 
-use super::arguments::{Arguments, View};
+use super::arguments::{Arguments, View, extent, size4};
 use super::launcher::Launcher;
 use super::tiling::{BAND, taps, tiling};
-use super::variant::{Pass, Program, THREADS, Variant};
-use crate::backends::primitives::UpsampleTask;
-use crate::bridge::Gradients;
-use crate::helpers::shape::{extent, size4};
-use crate::helpers::storage::Storage;
-use crate::{Alignment, Result};
-use tch::Tensor;
+use super::variant::{Program, THREADS, Variant};
+use crate::host::Buffer;
+use crate::{Alignment, Gradients, Kind, LEAST_SHARE, Result, UpsampleTask, View as Image};
 
 /// The rows of a tile whose threads each gather a few values.
 const SHORT_BAND: i64 = 4;
 
 impl Launcher<'_> {
-    pub fn upsample(&self, task: &UpsampleTask) -> Result<Tensor> {
-        let [batch, _, height, width] = size4(task.guide)?;
-        let coefficients = self.coefficients(task)?;
-        self.interpolate(
-            upsampling(task, &coefficients)?,
-            [batch, task.channels(), height, width],
-            task.output,
-        )
+    /// # Safety
+    /// As [`Backend`](crate::backend::Backend) promises, and nothing else may be using the results.
+    pub unsafe fn upsample(&self, task: &UpsampleTask, output: Image) -> Result<()> {
+        let copy = self.coefficients(task)?;
+        // SAFETY: the caller's promise.
+        unsafe { self.interpolate(upsampling(task, copy.as_ref()), output) }
     }
 
-    pub fn shrink(&self, image: &Tensor, size @ [height, width]: [i64; 2]) -> Result<Tensor> {
-        let [batch, channels, ..] = size4(image)?;
+    /// # Safety
+    /// As [`Backend`](crate::backend::Backend) promises, and nothing else may be using the results.
+    pub unsafe fn shrink(&self, image: Image, output: Image) -> Result<()> {
         let arguments =
-            Arguments { planes: View::image(image)?, ..resizing(extent(image), size, Alignment::HalfPixel) };
-        self.interpolate(arguments, [batch, channels, height, width], Storage::planar(self.working()))
+            Arguments { planes: View::image(image), ..resizing(image, output, Alignment::HalfPixel) };
+        // SAFETY: the caller's promise.
+        unsafe { self.interpolate(arguments, output) }
     }
 
-    pub fn upsample_backward(
+    /// # Safety
+    /// As [`Backend`](crate::backend::Backend) promises, and nothing else may be using the results.
+    pub unsafe fn upsample_backward(
         &self,
         task: &UpsampleTask,
-        grad: &Tensor,
-        needed: [bool; 2],
-    ) -> Result<Gradients> {
-        let (guide, coefficients, grad) = (task.guide, self.coefficients(task)?, &self.upstream(grad)?);
-        let to_guide = needed[1].then(|| self.empty(size4(guide)?, Storage::of(guide))).transpose()?;
-        let to_coefficients = needed[0].then(|| self.buffer(size4(&coefficients)?)).transpose()?;
-        let arguments = Arguments { grad: View::image(grad)?, ..upsampling(task, &coefficients)? };
-        let to = View::optional(to_guide.as_ref(), |to| View::features(to, task.plan.mode))?;
-        let shared = needed[1] && shares_guide(task);
-        if shared {
-            let [batch, channels, _, width] = size4(grad)?;
+        grad: Image,
+        to: Gradients<Image>,
+    ) -> Result<()> {
+        let copy = self.coefficients(task)?;
+        let to_guide = View::optional(to.guide, |to| View::features(to, task.mode));
+        let mut arguments =
+            Arguments { grad: View::image(grad), to_guide, ..upsampling(task, copy.as_ref()) };
+        if to.guide.is_some() && shares_guide(task) {
+            let [batch, channels, _, width] = size4(grad);
             let tiling = tiling([batch, 1], [arguments.rows.source.into(), width], [1, THREADS.into()]);
-            let arguments = Arguments { to_guide: to, members: channels as i32, tiling, ..arguments };
-            // SAFETY: `grad` has the size of the target, and the guide's gradient is new.
-            unsafe { self.launch(self.resampler(Program::GatherGuide, false), &arguments) }?;
+            let variant = self.resampler(Program::GatherGuide, false);
+            // SAFETY: `grad` has the size of the target, and the rest is the caller's promise.
+            unsafe { self.launch(variant, &Arguments { members: channels as i32, tiling, ..arguments }) }?;
+            arguments.to_guide = View::default();
         }
-        if needed[0] || !shared {
-            let to_guide = if shared { View::default() } else { to };
-            self.gather(Arguments { to_guide, ..arguments }, grad, to_coefficients.as_ref())?;
+        if to.input.is_none() && arguments.to_guide.data.0 == 0 {
+            return Ok(());
         }
-        Ok(vec![to_coefficients, to_guide])
+        // SAFETY: as above.
+        unsafe { self.gather(arguments, grad, to.input) }
     }
 
-    /// The packed kernels read dense coefficients of the working kind.
-    fn coefficients(&self, task: &UpsampleTask) -> Result<Tensor> {
-        match self.build.passes[0] {
-            Pass::Packed(_) => Storage::planar(self.working()).hold(task.coefficients),
-            _ => Ok(task.coefficients.shallow_clone()),
-        }
+    /// # Safety
+    /// As [`Backend`](crate::backend::Backend) promises, and nothing else may be using the results.
+    pub unsafe fn shrink_backward(&self, grad: Image, to: Image) -> Result<()> {
+        // SAFETY: the caller's promise.
+        unsafe { self.gather(resizing(to, grad, Alignment::HalfPixel), grad, Some(to)) }
+    }
+
+    /// Writes, or adds, the sum of `members` maps of `planes` to `output`, which has this `size`.
+    ///
+    /// # Safety
+    /// As [`Launcher::launch`].
+    pub unsafe fn sum(
+        &self,
+        planes: View,
+        members: i64,
+        output: View,
+        [batch, channels, height, width]: [i64; 4],
+        adding: bool,
+    ) -> Result<()> {
+        let [rows, columns] = taps([height, width], [height, width], Alignment::HalfPixel);
+        let tiling = tiling([batch, channels], [height, width], [SHORT_BAND, THREADS.into()]);
+        let (members, adding) = (members as i32, adding.into());
+        let arguments =
+            Arguments { planes, output, members, adding, rows, columns, tiling, ..Arguments::default() };
+        // SAFETY: passed on to the caller.
+        unsafe { self.launch(self.resampler(Program::Sum, false), &arguments) }
+    }
+
+    /// A dense copy of `image`.
+    pub fn copy(&self, image: Image, kind: Kind) -> Result<Buffer> {
+        let copy = self.buffer(size4(image), kind)?;
+        // SAFETY: the two have one size, and the copy is new.
+        unsafe { self.sum(View::image(image), 1, View::image(copy.view()), size4(image), false) }
+            .map(|()| copy)
+    }
+
+    /// The packed kernels read runs of the working kind. This is a copy, if the coefficients are not such.
+    fn coefficients(&self, UpsampleTask { coefficients, .. }: &UpsampleTask) -> Result<Option<Buffer>> {
+        let fits = self.build.passes[0].packing().is_none()
+            || (coefficients.kind == self.working() && coefficients.stride[4] <= 1);
+        (!fits).then(|| self.copy(*coefficients, self.working())).transpose()
     }
 
     fn resampler(&self, program: Program, full: bool) -> Variant {
-        self.variant(program, self.build.passes[0], full)
+        self.build.variant(program, self.build.passes[0], full)
     }
 
-    pub fn shrink_backward(&self, image: &Tensor, grad: &Tensor) -> Result<Tensor> {
-        let to_image = self.empty(size4(image)?, Storage::of(image))?;
-        let arguments = resizing(extent(image), extent(grad), Alignment::HalfPixel);
-        self.gather(arguments, grad, Some(&to_image))?;
-        Ok(to_image)
-    }
-
-    fn interpolate(
-        &self,
-        arguments: Arguments,
-        size @ [batch, channels, height, width]: [i64; 4],
-        storage: Storage,
-    ) -> Result<Tensor> {
-        let output = self.empty(size, storage)?;
+    /// # Safety
+    /// The taps must be those of the planes, the guide and the output, which nothing else may be using.
+    unsafe fn interpolate(&self, arguments: Arguments, output: Image) -> Result<()> {
+        let (variant, [batch, channels, height, width]) =
+            (self.resampler(Program::Upsample, false), size4(output));
         let band = if arguments.rows.target > arguments.rows.source { BAND } else { SHORT_BAND };
-        let variant = self.resampler(Program::Upsample, false);
-        let strip = variant.threads() * variant.columns();
-        let tiling = tiling([batch, channels], [height, width], [band, strip.into()]);
-        let arguments = Arguments { output: View::image(&output)?, tiling, ..arguments };
-        // SAFETY: the taps are those of the planes and the guide, and the output is new.
-        unsafe { self.launch(variant, &arguments) }?;
-        Ok(output)
+        let tiling = tiling(
+            [batch, channels],
+            [height, width],
+            [band, (variant.threads() * variant.columns()).into()],
+        );
+        // SAFETY: the caller's promise.
+        unsafe { self.launch(variant, &Arguments { output: View::image(output), tiling, ..arguments }) }
     }
 
-    /// The adjoint of [`Self::interpolate`], into a new `to_source`, one axis at a time.
-    fn gather(&self, arguments: Arguments, grad: &Tensor, to_source: Option<&Tensor>) -> Result<()> {
-        let [batch, channels, height, width] = size4(grad)?;
-        let (source, maps) = (
-            [arguments.rows.source, arguments.columns.source].map(i64::from),
-            i64::from(self.build.features) + 1,
-        );
-        let halfway =
-            to_source.map(|_| self.buffer([batch, maps * channels, source[0], width])).transpose()?;
-        let planes = View::optional(halfway.as_ref(), |halfway| View::maps(halfway, channels))?;
+    /// The adjoint of [`Self::interpolate`], one axis at a time.
+    ///
+    /// # Safety
+    /// As that, with `grad` for the output and `to_source` for the planes.
+    unsafe fn gather(&self, arguments: Arguments, grad: Image, to_source: Option<Image>) -> Result<()> {
+        let ([batch, channels, height, width], maps) = (size4(grad), i64::from(self.build.features) + 1);
+        let source = [arguments.rows.source, arguments.columns.source].map(i64::from);
+        let halfway = to_source
+            .map(|_| self.buffer([batch, maps * channels, source[0], width], self.working()))
+            .transpose()?;
+        let planes =
+            View::optional(halfway.as_ref().map(Buffer::view), |halfway| View::maps(halfway, channels));
 
         // A tile also reads the target rows of one source row before its own.
         let band = (2 * BAND * source[0] / height).clamp(SHORT_BAND, BAND);
         let rows = Arguments {
-            grad: View::image(grad)?,
+            grad: View::image(grad),
             output: planes,
             tiling: tiling([batch, channels], [source[0], width], [band, THREADS.into()]),
             ..arguments
         };
-        // SAFETY: `grad` has the size of the target, and both outputs are new.
+        // SAFETY: the caller's promise, and the planes are new.
         unsafe { self.launch(self.resampler(Program::GatherRows, rows.to_guide.data.0 != 0), &rows) }?;
 
         let Some(to_source) = to_source else { return Ok(()) };
         let columns = Arguments {
             planes,
-            output: View::maps(to_source, channels)?,
-            known: View::optional((arguments.known.data.0 != 0).then_some(to_source), View::last_channel)?,
+            output: View::maps(to_source, channels),
+            known: View::optional((arguments.known.data.0 != 0).then_some(to_source), View::last_channel),
             tiling: tiling([batch, channels], source, [SHORT_BAND, THREADS.into()]),
             ..arguments
         };
-        // SAFETY: the planes have just been written, and the output is new and has every map.
+        // SAFETY: the planes have just been written, and the output has every map.
         unsafe { self.launch(self.resampler(Program::GatherColumns, false), &columns) }
     }
 }
 
-fn resizing<'a>(source: [i64; 2], target: [i64; 2], alignment: Alignment) -> Arguments<'a> {
-    let [rows, columns] = taps(source, target, alignment);
+fn resizing<'a>(source: Image, target: Image, alignment: Alignment) -> Arguments<'a> {
+    let [rows, columns] = taps(extent(source), extent(target), alignment);
     Arguments { rows, columns, ..Arguments::default() }
 }
 
 /// Whether several channels use each channel of the guide.
 pub fn shares_guide(task: &UpsampleTask) -> bool {
-    task.channels() * task.features() > task.guide.size()[1]
+    task.channels() * task.features() > task.guide.size[1]
 }
 
-fn upsampling<'a>(task: &UpsampleTask<'a>, coefficients: &'a Tensor) -> Result<Arguments<'a>> {
-    Ok(Arguments {
-        planes: View::maps(coefficients, task.channels())?,
-        known: View::optional(task.weighted.then_some(coefficients), View::last_channel)?,
-        guide: View::features(task.guide, task.plan.mode)?,
-        least_weight: UpsampleTask::LEAST_SHARE,
-        ..resizing(extent(task.coefficients), extent(task.guide), task.alignment)
-    })
+fn upsampling<'a>(task: &UpsampleTask<'a>, copy: Option<&'a Buffer>) -> Arguments<'a> {
+    let coefficients = copy.map_or(task.coefficients, Buffer::view);
+    Arguments {
+        planes: View::maps(coefficients, task.channels() as i64),
+        known: View::optional(task.weighted.then_some(coefficients), View::last_channel),
+        guide: View::features(task.guide, task.mode),
+        least_weight: LEAST_SHARE,
+        ..resizing(coefficients, task.guide, task.alignment)
+    }
 }

@@ -6,8 +6,7 @@ use super::variant::{
     FEWER_THREADS, MORE_THREADS, MOST_APPLIED, MOST_FEATURES, MOST_FITTED, Packing, Pass, Program, THREADS,
     Variant,
 };
-use crate::Border;
-use tch::Kind;
+use crate::{Border, Kind};
 
 const FITS: [Program; 4] = [Solve, Apply, SolveBackward, ApplyBackward];
 const RESAMPLINGS: [Program; 4] = [Upsample, GatherRows, GatherGuide, GatherColumns];
@@ -26,7 +25,7 @@ impl Variant {
         };
         for double in [false, true] {
             for pass in [Pass::Narrow(THREADS), Pass::Narrow(MORE_THREADS), Pass::Prefix, Pass::Wide] {
-                add(&[Box, Total, Spoiled], pass, 1, double, false);
+                add(&[Box, Total, Spoiled, Sum], pass, 1, double, false);
                 let fits = |&features: &u8| {
                     pass != Pass::Narrow(MORE_THREADS) || Self::takes_more_threads(features, double)
                 };

@@ -4,8 +4,7 @@
 
 use super::arguments::{Axis, Taps, Tiling};
 use super::variant::{FEWER_THREADS, MORE_THREADS, MOST_FEATURES, Pass, THREADS, Variant};
-use crate::options::Window;
-use crate::{Alignment, Border};
+use crate::{Alignment, Border, Window};
 
 /// The rows of a tile. At r = 8 a 1080p plane is then 612 blocks, which is several for each
 /// multiprocessor of the largest GPUs.

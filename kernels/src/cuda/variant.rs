@@ -4,9 +4,7 @@
 //! a kernel's arrays is compiled in. The packed kernels take the usual calls, and have more compiled in.
 
 use super::arguments::layout_assertions;
-use crate::Border;
-use crate::backends::primitives::RESOLUTION;
-use tch::Kind;
+use crate::{Border, Kind, RESOLUTION};
 
 /// The most guide channels that the kernels fit to with every option.
 pub const MOST_FEATURES: u8 = 4;
@@ -40,6 +38,8 @@ pub enum Program {
     GatherGuide,
     /// The adjoint along the columns.
     GatherColumns,
+    /// A sum over channels. With one channel it is a copy.
+    Sum,
 }
 
 /// What runs a [`Program`].
@@ -106,7 +106,10 @@ impl Pass {
 
 impl Program {
     pub(super) fn resamples(self) -> bool {
-        matches!(self, Self::Upsample | Self::GatherRows | Self::GatherGuide | Self::GatherColumns)
+        matches!(
+            self,
+            Self::Upsample | Self::GatherRows | Self::GatherGuide | Self::GatherColumns | Self::Sum
+        )
     }
 }
 
@@ -122,6 +125,7 @@ impl Variant {
             GatherRows => Self { weighted: false, ..self },
             Upsample | GatherGuide => Self { weighted: false, full: false, ..self },
             GatherColumns => Self { pass: Pass::Resample, weighted: false, full: false, ..self },
+            Sum => Self { pass: Pass::Resample, features: 0, weighted: false, full: false, ..self },
         }
     }
 

@@ -1,19 +1,16 @@
-//! Window passes, and the primitives that are one: the box filter and what prepares a fit.
+//! Window passes, and the tasks that are one: the box filter and what prepares a fit.
 
-use super::arguments::{Arguments, View, border_number};
+use super::arguments::{Arguments, View, border_number, extent, size4};
 use super::launcher::Launcher;
 use super::tiling::{axes, window_tiling};
 use super::variant::{Pass, Program};
-use crate::backends::primitives::{BoxTask, Boxing, Flag};
-use crate::helpers::shape::{extent, size4};
-use crate::helpers::storage::Storage;
-use crate::options::Window;
-use crate::{Border, Result};
+use crate::finite::Flag;
+use crate::{Border, BoxTask, Finite, Kind, Memory, Result, View as Image, Window};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicI64, Ordering};
-use tch::{Kind, Tensor};
 
 /// Arguments with the geometry of `window` over `image`.
-pub fn geometry<'a>(window: Window, image: &Tensor, mean: bool) -> Arguments<'a> {
+pub fn geometry<'a>(window: Window, image: Image, mean: bool) -> Arguments<'a> {
     let [y, x] = axes(window, extent(image), mean);
     Arguments { y, x, border: border_number(window.border), mean: mean.into(), ..Arguments::default() }
 }
@@ -38,7 +35,7 @@ impl Launcher<'_> {
     ) -> Result<()> {
         let pass = self.build.passes[usize::from(program == Program::Spoiled)];
         let launch = |pass, prefix| {
-            let variant = self.variant(program, pass, full);
+            let variant = self.build.variant(program, pass, full);
             let tiling = window_tiling(variant, planes, [arguments.y, arguments.x]);
             // SAFETY: the caller's promise, and `prefix` has a map for each of the program's planes.
             unsafe { self.launch(variant, &Arguments { tiling, prefix, ..arguments }) }
@@ -48,9 +45,9 @@ impl Launcher<'_> {
         }
         let maps = self.planes(program, full) + 1;
         let size = [planes[0], maps * planes[1], arguments.y.len.into(), i64::from(arguments.x.len) + 1];
-        let totals = self.empty(size, Storage::planar(Kind::Double))?;
-        launch(Pass::Prefix, View::maps(&totals, planes[1])?)?;
-        launch(Pass::Wide, View::maps(&totals, planes[1])?)
+        let totals = self.buffer(size, Kind::Double)?;
+        launch(Pass::Prefix, View::maps(totals.view(), planes[1]))?;
+        launch(Pass::Wide, View::maps(totals.view(), planes[1]))
     }
 
     /// The `PLANES` of `program`.
@@ -69,69 +66,86 @@ impl Launcher<'_> {
         }
     }
 
-    /// The results that a bad pixel of `operands` reaches within `window`. Nothing is written if their flag is clear.
+    /// The results that a bad pixel of `operands` reaches within `window`, as a byte each, and the memory
+    /// that holds them. Nothing is written if their flag is clear.
     ///
     /// # Safety
     /// The guide, the input, eps and the weights of `operands` must go with `input`.
-    pub unsafe fn spoiled(&self, window: Window, input: &Tensor, operands: Arguments) -> Result<Tensor> {
-        let size = size4(input)?;
-        let (spoiled, Arguments { y, x, border, .. }) =
-            (self.empty(size, Storage::planar(Kind::Bool))?, geometry(window, input, false));
-        let arguments = Arguments { y, x, border, mean: 0, output: View::image(&spoiled)?, ..operands };
+    pub unsafe fn spoiled(
+        &self,
+        window: Window,
+        input: Image,
+        operands: Arguments,
+    ) -> Result<(Box<dyn Memory>, View<'static>)> {
+        let size @ [batch, channels, ..] = size4(input);
+        let mut memory = self.host.allocate(self.device, size.iter().product::<i64>() as usize)?;
+        let mask = View::bytes(memory.address(), size);
+        let Arguments { y, x, border, .. } = geometry(window, input, false);
         // SAFETY: the caller's promise, and the output is new.
-        unsafe { self.window(Program::Spoiled, false, [size[0], size[1]], arguments) }?;
-        Ok(spoiled)
+        unsafe {
+            self.window(
+                Program::Spoiled,
+                false,
+                [batch, channels],
+                Arguments { y, x, border, mean: 0, output: mask, ..operands },
+            )
+        }?;
+        Ok((memory, mask))
     }
 
-    pub fn box_filter(&self, task: &BoxTask) -> Result<Tensor> {
-        let flag = self.new_flag()?;
-        let output = self.boxed(task, task.boxing, task.input, flagged(Some(&flag))?)?;
-        task.finite.defer_to(flag);
-        Ok(output)
-    }
-
-    pub fn box_filter_backward(&self, task: &BoxTask, grad: &Tensor) -> Result<Tensor> {
-        let flag = task.finite.flag();
-        let flagged = flagged(flag.as_ref())?;
-        let operands = Arguments { input: View::image(task.input)?, ..flagged };
-        // SAFETY: with no features and no weights, only the input is read.
-        let spoiled = unsafe { self.spoiled(reach(task.plan.window, 1), task.input, operands) }?;
-        self.boxed(
-            task,
-            task.boxing.transposed(),
-            grad,
-            Arguments { spoiled: View::image(&spoiled)?, ..flagged },
-        )
+    /// # Safety
+    /// As [`Backend`](crate::backend::Backend) promises, and nothing else may be using the results.
+    pub unsafe fn box_backward(
+        &self,
+        task: &BoxTask,
+        grad: Image,
+        to: Image,
+        flag: Option<Flag>,
+    ) -> Result<()> {
+        let operands = Arguments { input: View::image(task.input), ..Arguments::default().flagged(flag) };
+        // SAFETY: with no features and no weights, only the input is read. The rest is the caller's promise.
+        unsafe {
+            let (_memory, spoiled) = self.spoiled(reach(task.window, 1), task.input, operands)?;
+            self.boxed(
+                &BoxTask { input: grad, boxing: task.boxing.transposed(), ..*task },
+                to,
+                Arguments { spoiled, ..operands },
+            )
+        }
     }
 
     /// `others` has the flag, and in a backward pass the mask.
-    fn boxed(&self, task: &BoxTask, boxing: Boxing, image: &Tensor, others: Arguments) -> Result<Tensor> {
-        let size = size4(image)?;
-        let output = self.empty(size, Storage::of(task.input))?;
-        let arguments = Arguments {
-            input: View::image(image)?,
-            output: View::image(&output)?,
-            adjoint: boxing.adjoint.into(),
-            spoiled: others.spoiled,
-            flag: others.flag,
-            token: others.token,
-            ..geometry(task.plan.window, image, boxing.mean)
-        };
-        // SAFETY: the images and the mask have one size, and the output is new.
-        unsafe { self.window(Program::Box, false, [size[0], size[1]], arguments) }?;
-        Ok(output)
+    ///
+    /// # Safety
+    /// As [`Backend`](crate::backend::Backend) promises, and nothing else may be using the results.
+    pub unsafe fn boxed(&self, task: &BoxTask, output: Image, others: Arguments) -> Result<()> {
+        let (Arguments { y, x, border, mean, .. }, [batch, channels, ..]) =
+            (geometry(task.window, output, task.boxing.mean), size4(output));
+        let (input, output, adjoint) =
+            (View::image(task.input), View::image(output), task.boxing.adjoint.into());
+        // SAFETY: the images and the mask have one size.
+        unsafe {
+            self.window(
+                Program::Box,
+                false,
+                [batch, channels],
+                Arguments { input, output, adjoint, y, x, border, mean, ..others },
+            )
+        }
     }
 
-    /// A flag for a forward pass, with a token that no earlier call has had.
-    pub fn new_flag(&self) -> Result<Flag> {
+    /// Runs a forward pass with the flag of `finite`, or with a new one, whose token no earlier call has had.
+    pub fn with_flag(&self, finite: &Finite, forward: impl FnOnce(Option<Flag>) -> Result<()>) -> Result<()> {
         static NEXT: AtomicI64 = AtomicI64::new(0x5ca1_ab1e_0000_0000);
-        let memory = self.empty([1; 4], Storage::planar(Kind::Int64))?;
-        Ok(Flag { memory, token: NEXT.fetch_add(1, Ordering::Relaxed) })
+        if finite.flag.get().is_some() {
+            return forward(finite.flag_on(self.device));
+        }
+        let mut memory = self.host.allocate(self.device, size_of::<i64>())?;
+        let flag = Flag {
+            device: self.device,
+            address: memory.address().expose_provenance(),
+            token: NEXT.fetch_add(1, Ordering::Relaxed),
+        };
+        forward(Some(flag)).map(|()| drop(finite.flag.set((flag, Some(Mutex::new(memory))))))
     }
-}
-
-/// Arguments that hold `flag` alone.
-pub fn flagged(flag: Option<&Flag>) -> Result<Arguments<'_>> {
-    let view = View::optional(flag.map(|flag| &flag.memory), View::image)?;
-    Ok(Arguments { flag: view, token: flag.map_or(0, |flag| flag.token), ..Arguments::default() })
 }

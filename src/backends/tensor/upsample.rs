@@ -3,7 +3,7 @@
 use super::algebra::{features, plus_dot, times};
 use super::screen::any_feature;
 use crate::Result;
-use crate::backends::primitives::UpsampleTask;
+use crate::backends::primitives::{LEAST_SHARE, UpsampleTask};
 use crate::bridge::Gradients;
 use crate::helpers::finite::{clean, zeroed};
 use crate::helpers::resize::{bilinear, bilinear_backward};
@@ -57,5 +57,5 @@ fn enlarge(task: &UpsampleTask, maps: &Tensor) -> Result<Tensor> {
 
 /// What an output is divided by, from the share of it that comes from windows with weight.
 fn divisor(share: &Tensor) -> Result<Tensor> {
-    Ok(share.f_masked_fill(&share.f_lt(UpsampleTask::LEAST_SHARE)?, f64::INFINITY)?)
+    Ok(share.f_masked_fill(&share.f_lt(LEAST_SHARE)?, f64::INFINITY)?)
 }

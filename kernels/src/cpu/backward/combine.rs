@@ -2,10 +2,10 @@
 
 use super::job::{Coefficients, Parts};
 use super::state::{Backward, gradient_scale};
-use crate::backends::cpu::features::{of_channel, symmetric, take, width};
-use crate::backends::cpu::grid::Place;
-use crate::backends::cpu::lanes::{Block, LINE, Lanes, Number, at, entries, put};
-use crate::backends::cpu::observed::{affine, multiply, read};
+use crate::cpu::features::{of_channel, symmetric, take, width};
+use crate::cpu::grid::Place;
+use crate::cpu::lanes::{Block, LINE, Lanes, Number, at, entries, put};
+use crate::cpu::observed::{affine, multiply, read};
 
 impl<V: Lanes, const G: usize> Backward<'_, V, G> {
     /// It works on one `T` of pixels at a time.
@@ -17,7 +17,7 @@ impl<V: Lanes, const G: usize> Backward<'_, V, G> {
         mut sums: &mut [Block<V>],
         mut work: &mut [Block<V>],
     ) {
-        let (job, tile, observed) = (self.job, self.tile, &self.job.observed);
+        let (job, observed) = (self.job, &self.job.observed);
         let features = width::<G>(observed.guide.len());
         let means = Coefficients::take(&mut sums, parts, features);
         let (i, to_guide) = (take(&mut work, features), take(&mut work, features));
@@ -64,19 +64,17 @@ impl<V: Lanes, const G: usize> Backward<'_, V, G> {
             if let Some(sink) = job.to_inputs.get(channel) {
                 sink.put(
                     place,
-                    tile,
                     #[inline(always)]
                     |k| affine(uc, i, k) * mw[k],
                 );
             }
         }
         for (sink, block) in job.to_guide.iter().zip(&*to_guide) {
-            sink.put_block(place, tile, block);
+            sink.put_block(place, block);
         }
         if let Some(sink) = job.to_weights.filter(|_| parts.weights) {
             sink.adding().put(
                 place,
-                tile,
                 #[inline(always)]
                 |k| to_weights[k] * m[k],
             );

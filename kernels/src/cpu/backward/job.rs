@@ -1,11 +1,11 @@
 //! What a backward pass is asked for, and the planes that this takes.
 
-use crate::backends::cpu::features::{guide_terms, take, triangle};
-use crate::backends::cpu::observed::Observed;
-use crate::backends::cpu::planes::Plane;
-use crate::backends::cpu::sink::Sink;
-use crate::backends::cpu::stream::Layout;
-use crate::backends::primitives::Product;
+use crate::Product;
+use crate::cpu::features::{guide_terms, take, triangle};
+use crate::cpu::observed::Observed;
+use crate::cpu::planes::Plane;
+use crate::cpu::sink::Sink;
+use crate::cpu::stream::Layout;
 
 /// Some channels of one sample.
 #[derive(Clone)]

@@ -2,13 +2,13 @@
 
 use super::job::{GRADIENT_ROOM, Parts};
 use super::state::{Backward, gradient_scale};
-use crate::backends::cpu::columns::{Both, ColumnSums};
-use crate::backends::cpu::features::ANY;
-use crate::backends::cpu::grid::Place;
-use crate::backends::cpu::lanes::{Block, Four, LINE, Lanes, Two, enter};
-use crate::backends::cpu::observed::read;
-use crate::backends::cpu::sample::Wide;
-use crate::backends::cpu::stream::Program;
+use crate::cpu::columns::{Both, ColumnSums};
+use crate::cpu::features::ANY;
+use crate::cpu::grid::Place;
+use crate::cpu::lanes::{Block, Four, LINE, Lanes, Two, enter};
+use crate::cpu::observed::read;
+use crate::cpu::sample::Wide;
+use crate::cpu::stream::Program;
 
 impl<V: Lanes, const G: usize> Program<V> for Backward<'_, V, G> {
     #[inline(always)]

@@ -2,12 +2,12 @@
 
 use super::job::{Coefficients, Parts};
 use super::state::Backward;
-use crate::backends::cpu::features::{Vector, of_channel, of_channel_mut, take, width};
-use crate::backends::cpu::fit::{Fit, GuideGradient};
-use crate::backends::cpu::grid::{Factor, Place};
-use crate::backends::cpu::lanes::{Block, LINE, Lanes, Number, Real, at, entries, put, transpose};
-use crate::backends::cpu::observed::{Moments, Windows, multiply, room_of};
-use crate::backends::cpu::planes::clip;
+use crate::cpu::features::{Vector, of_channel, of_channel_mut, take, width};
+use crate::cpu::fit::{Fit, GuideGradient};
+use crate::cpu::grid::{Factor, Place};
+use crate::cpu::lanes::{Block, LINE, Lanes, Number, Real, at, entries, put, transpose};
+use crate::cpu::observed::{Moments, Windows, multiply, room_of};
+use crate::cpu::planes::clip;
 
 /// The window sums of a block by columns.
 struct Sums<'a, V, const G: usize> {
@@ -69,7 +69,7 @@ impl<V: Lanes, const G: usize> Backward<'_, V, G> {
             self.pass.by_columns(Factor::Adjoint, place, factor);
             multiply(direct, factor);
             transpose(direct);
-            sink.put_block(place, self.tile, direct);
+            sink.put_block(place, direct);
         }
     }
 
@@ -105,7 +105,7 @@ impl<V: Lanes, const G: usize> Backward<'_, V, G> {
             }
             if let Some(sink) = self.job.to_eps.get(j) {
                 transpose(block);
-                sink.put_block(place, self.tile, block);
+                sink.put_block(place, block);
             } else if self.tile[0].contains(&(place.time as usize)) {
                 let mut sum = V::zeroed();
                 for k in columns.clone() {

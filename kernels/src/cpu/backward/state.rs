@@ -1,11 +1,11 @@
 //! What the stages of the backward pass share.
 
 use super::job::{BackwardJob, Parts};
-use crate::backends::cpu::grid::{Factor, Place, Tile};
-use crate::backends::cpu::lanes::{Block, Lanes};
-use crate::backends::cpu::observed::multiply;
-use crate::backends::cpu::pass::{Held, Pass};
-use crate::backends::cpu::planes::Plane;
+use crate::cpu::grid::{Factor, Place, Tile};
+use crate::cpu::lanes::{Block, Lanes};
+use crate::cpu::observed::multiply;
+use crate::cpu::pass::{Held, Pass};
+use crate::cpu::planes::Plane;
 
 pub struct Backward<'a, V: Lanes, const G: usize> {
     pub(super) pass: &'a Pass<V>,

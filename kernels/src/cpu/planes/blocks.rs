@@ -1,14 +1,15 @@
 //! Reading and writing a plane in blocks, for the filters.
 
-use super::plane::{Plane, gather, prefetch_line, scatter, typed};
-use crate::backends::cpu::grid::{Place, Span, Tile};
-use crate::backends::cpu::hints::{pinned, prefetch, prefetch_near};
-use crate::backends::cpu::lanes::{Block, LINE, Lanes, enter};
-use crate::backends::cpu::sample::{Sample, Wide};
+use super::access::{gather, prefetch_line, run, scatter};
+use super::plane::{Plane, PlaneMut, typed};
+use crate::Kind;
+use crate::cpu::grid::{Place, Span, Tile};
+use crate::cpu::hints::{pinned, prefetch, prefetch_near};
+use crate::cpu::lanes::{Block, LINE, Lanes, enter};
+use crate::cpu::sample::{Sample, Wide};
 use bytemuck::Zeroable;
 use std::marker::PhantomData;
 use std::ops::Range;
-use tch::Kind;
 
 /// The rows of a block, where they lie in a plane or in a copy.
 #[derive(Clone, Copy)]
@@ -51,7 +52,7 @@ impl<V: Lanes, T: Wide> Row<'_, V, T> {
     pub fn at(self, part: usize) -> V {
         assert!(part < V::PARTS && self.index < V::N);
         // SAFETY: there are `N` rows, each a whole line.
-        T::load(unsafe { &(&*self.rows.start.cast::<[T; LINE]>())[part * V::N..] })
+        T::load(&unsafe { run(self.rows.start, LINE) }[part * V::N..])
     }
 
     #[inline(always)]
@@ -136,7 +137,7 @@ impl<'a> Plane<'a> {
         );
         for row in 0..V::N {
             // SAFETY: the block is inside the plane, whose rows are runs of f32.
-            put_row::<V>(block, row, &f32::widen::<V>(unsafe { start.cast::<[f32; LINE]>().read() }));
+            put_row::<V>(block, row, &f32::widen::<V>(unsafe { gather::<V, _>(start, 1, 0) }));
             if ahead {
                 prefetch(start.wrapping_add(V::N * step));
             }
@@ -208,7 +209,9 @@ impl<'a> Plane<'a> {
                 unsafe {
                     match width.checked_sub(x + LINE) {
                         Some(after) => samples = gather::<V, S>(start, self.stride[2], after),
-                        None => (0..width).for_each(|k| samples[k] = *start.add(k * self.stride[2])),
+                        None => {
+                            (0..width).for_each(|k| samples[k] = run(start.add(k * self.stride[2]), 1)[0])
+                        }
                     }
                 }
                 if !columns.is_inside() {
@@ -221,7 +224,9 @@ impl<'a> Plane<'a> {
             take(row, samples);
         }
     }
+}
 
+impl PlaneMut<'_> {
     /// Writes, or adds, the part of a block by rows that lies in `tile`.
     ///
     /// # Safety
@@ -253,7 +258,7 @@ impl<'a> Plane<'a> {
                 line[part] = block(part * V::N + row);
             }
             // SAFETY: these pixels are in the plane and in the tile.
-            unsafe { start.cast::<[f32; LINE]>().write(f32::narrow::<V>(&line)) };
+            unsafe { scatter::<V, _>(start, 1, 0..LINE, false, line) };
             prefetch(start.wrapping_add(V::N * step));
             start = start.wrapping_add(step);
         }

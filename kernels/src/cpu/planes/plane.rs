@@ -1,13 +1,9 @@
-//! Tensors of any kind and strides as planes.
+//! Views of any kind and strides as planes.
 
-use crate::backends::cpu::hints::{CACHE_LINE, prefetch};
-use crate::backends::cpu::lanes::{LINE, Lanes};
-use crate::backends::cpu::sample::Sample;
-use crate::helpers::storage::Storage;
-use crate::{Error, Result, bridge};
+use super::access::{prefetch_line, put_run, run};
+use crate::cpu::sample::Sample;
+use crate::{Kind, View, ViewMut};
 use std::marker::PhantomData;
-use std::ops::Range;
-use tch::{Device, Kind, Tensor};
 
 /// Evaluates `$body` with `$T` as the sample type of `$kind`.
 macro_rules! typed {
@@ -26,18 +22,14 @@ macro_rules! typed {
 }
 pub(crate) use typed;
 
-/// An `[N, C, H, W]` or `[N, C, T, H, W]` tensor. A dimension of size 1 serves every index.
-#[derive(Clone, Copy)]
-pub struct Image<'a> {
-    first: Plane<'a>,
-    /// The sizes and the strides of the batch and the channels.
-    pub size: [usize; 2],
-    stride: [usize; 2],
-}
+/// A plane that is read. Nothing writes to it meanwhile, so it can lend slices.
+pub type Plane<'a> = Strided<'a, false>;
+/// A plane that is written. Several threads hold it, so each write is unsafe.
+pub type PlaneMut<'a> = Strided<'a, true>;
 
 /// One channel of one sample.
 #[derive(Clone, Copy)]
-pub struct Plane<'a> {
+pub struct Strided<'a, const WRITTEN: bool> {
     data: *mut u8,
     pub kind: Kind,
     /// The size of a sample.
@@ -47,75 +39,55 @@ pub struct Plane<'a> {
     pub(super) stride: [usize; 3],
     /// Whether rows are runs of f32, which is worth code of its own everywhere.
     pub(super) plain: bool,
-    tensor: PhantomData<&'a ()>,
+    view: PhantomData<&'a ()>,
 }
 
 // SAFETY: a plane is only written through unsafe methods, whose callers keep their parts disjoint.
-unsafe impl Send for Plane<'_> {}
+unsafe impl<const WRITTEN: bool> Send for Strided<'_, WRITTEN> {}
 // SAFETY: as above.
-unsafe impl Sync for Plane<'_> {}
+unsafe impl<const WRITTEN: bool> Sync for Strided<'_, WRITTEN> {}
 
-/// The frames, rows and columns of a tensor.
-pub fn volume(tensor: &Tensor) -> [usize; 3] {
-    let size = tensor.size();
-    [if size.len() == 5 { size[2] } else { 1 }, size[size.len() - 2], size[size.len() - 1]]
-        .map(|len| len as usize)
-}
-
-/// A new tensor with the pixels of `like`.
-pub fn canvas(like: &Tensor, [batch, channels]: [usize; 2], storage: Storage) -> Result<Tensor> {
-    bridge::empty(
-        &[&[batch as i64, channels as i64], &like.size()[2..]].concat(),
-        storage.kind,
-        storage.channels_last,
-    )
-}
-
-impl<'a> Image<'a> {
-    pub fn new(tensor: &'a Tensor) -> Result<Self> {
-        Self::broadcast(tensor, volume(tensor))
+impl<'a> View<'a> {
+    pub(crate) fn plane(&self, sample: usize, channel: usize) -> Plane<'a> {
+        Strided::of(self, sample, channel)
     }
+}
 
-    /// `tensor`, repeated where needed to `size` frames, rows and columns.
-    pub fn broadcast(tensor: &'a Tensor, size: [usize; 3]) -> Result<Self> {
-        let (kind, sizes, strides) = (tensor.f_kind()?, tensor.size(), tensor.stride());
-        let float = matches!(kind, Kind::Float | Kind::Double | Kind::Half | Kind::BFloat16);
-        let fits = volume(tensor).into_iter().zip(size).all(|(own, len)| own == 1 || own == len);
-        if !float
-            || !fits
-            || tensor.device() != Device::Cpu
-            || tensor.numel() == 0
-            || tensor.data_ptr().is_null()
-        {
-            return Err(Error::shape(
-                "a kernel's argument",
-                tensor,
-                format!("floating-point data on the CPU for {size:?}"),
-            ));
-        }
-        let step = |dim: usize| if sizes[dim] > 1 { strides[dim] as usize } else { 0 };
-        let rank = sizes.len();
-        let stride = [if rank == 5 { step(2) } else { 0 }, step(rank - 2), step(rank - 1)];
+impl ViewMut<'_> {
+    pub(crate) fn plane(&self, sample: usize, channel: usize) -> PlaneMut<'_> {
+        Strided::of(&self.0, sample, channel)
+    }
+}
+
+impl<const WRITTEN: bool> Strided<'_, WRITTEN> {
+    /// A batch or a channel count of 1 serves every index.
+    fn of(view: &View, sample: usize, channel: usize) -> Self {
+        let (&View { data, kind, size, stride: [across, down, stride @ ..], .. }, bytes) =
+            (view, view.kind.bytes());
+        let data = data.wrapping_add((sample % size[0] * across + channel % size[1] * down) * bytes);
         let plain = kind == Kind::Float && stride[2] == 1;
-        let first = Plane {
-            data: tensor.data_ptr().cast(),
-            kind,
-            bytes: kind.elt_size_in_bytes(),
-            size,
-            stride,
-            plain,
-            tensor: PhantomData,
-        };
-        Ok(Self { first, size: [sizes[0] as usize, sizes[1] as usize], stride: [step(0), step(1)] })
+        Self { data, kind, bytes, size: view.volume(), stride, plain, view: PhantomData }
     }
 
-    pub fn plane(&self, sample: usize, channel: usize) -> Plane<'a> {
-        let offset = sample % self.size[0] * self.stride[0] + channel % self.size[1] * self.stride[1];
-        Plane { data: self.first.data.wrapping_add(offset * self.first.bytes), ..self.first }
+    pub fn is_plain(&self) -> bool {
+        self.plain
     }
-}
 
-impl Plane<'_> {
+    /// Where a pixel lies, and the bytes from there to the next. It is only for hints.
+    #[inline(always)]
+    pub fn address(&self, y: usize, x: usize) -> (*const u8, usize) {
+        (
+            self.data.wrapping_add((y * self.stride[1] + x * self.stride[2]) * self.bytes),
+            self.stride[2] * self.bytes,
+        )
+    }
+
+    /// Hints that the line at `start` will be wanted `rows` further down.
+    #[inline(always)]
+    pub(super) fn prefetch<T>(&self, start: *const T, rows: usize) {
+        prefetch_line(start.wrapping_add(rows * self.stride[1]), self.stride[2]);
+    }
+
     /// The address of a pixel, which is valid if the pixel is in the plane.
     #[inline(always)]
     pub(super) fn at<T>(&self, frame: usize, y: usize, x: usize) -> *mut T {
@@ -126,6 +98,14 @@ impl Plane<'_> {
     pub(super) fn check(&self, frame: usize, y: usize, columns: usize) {
         assert!(frame < self.size[0] && y < self.size[1] && columns <= self.size[2]);
     }
+}
+
+impl Plane<'_> {
+    /// This plane, repeated to `size` along the axes on which it has one pixel.
+    pub fn spread(self, size: [usize; 3]) -> Self {
+        assert!((0..3).all(|axis| self.size[axis] == size[axis] || self.stride[axis] == 0));
+        Self { size, ..self }
+    }
 
     pub fn is_double(&self) -> bool {
         self.kind == Kind::Double
@@ -134,15 +114,7 @@ impl Plane<'_> {
     pub fn get(&self, [frame, y, x]: [usize; 3]) -> f64 {
         self.check(frame, y, x + 1);
         // SAFETY: the pixel is in the plane.
-        typed!(self.kind, |T| unsafe { *self.at::<T>(frame, y, x) }.to_f64())
-    }
-
-    /// # Safety
-    /// Nothing else may be using the pixel.
-    pub unsafe fn set(&self, [frame, y, x]: [usize; 3], value: f64) {
-        self.check(frame, y, x + 1);
-        // SAFETY: the pixel is in the plane, and is the caller's.
-        typed!(self.kind, |T| unsafe { *self.at::<T>(frame, y, x) = Sample::from_f64(value) })
+        typed!(self.kind, |T| unsafe { run(self.at::<T>(frame, y, x), 1) }[0].to_f64())
     }
 
     /// Sets a bit of `bits` for each pixel of a row that is not finite.
@@ -151,94 +123,37 @@ impl Plane<'_> {
         let ([.., width], [.., step]) = (self.size, self.stride);
         typed!(self.kind, |T| {
             // SAFETY: this runs from the row's first sample to its last.
-            let row =
-                unsafe { std::slice::from_raw_parts(self.at::<T>(frame, y, 0), (width - 1) * step + 1) };
+            let row = unsafe { run(self.at::<T>(frame, y, 0), (width - 1) * step + 1) };
             if row.iter().fold(false, |any, sample| any | !Sample::is_finite(*sample)) {
                 (0..width)
                     .for_each(|x| bits[x / 64] |= u64::from(!Sample::is_finite(row[x * step])) << (x % 64));
             }
         })
     }
-
-    /// Hints that the line at `start` will be wanted `rows` further down.
-    #[inline(always)]
-    pub(super) fn prefetch<T>(&self, start: *const T, rows: usize) {
-        prefetch_line(start.wrapping_add(rows * self.stride[1]), self.stride[2]);
-    }
 }
 
-/// The samples of a line that starts at `start`, goes in `step`s, and has `after` more pixels after it in its row.
-///
-/// # Safety
-/// The line and those pixels must be in a plane, and nothing may be writing to them.
-#[inline(always)]
-pub(super) unsafe fn gather<V: Lanes, T: Sample>(start: *const T, step: usize, after: usize) -> [T; LINE] {
-    // SAFETY: the caller's promise. Interleaved channels are read up to the pixel after the line.
-    unsafe {
-        match step {
-            1 => start.cast::<[T; LINE]>().read(),
-            2 if after > 0 => T::every::<V, 2>(std::slice::from_raw_parts(start, 2 * LINE)),
-            3 if after > 0 => T::every::<V, 3>(std::slice::from_raw_parts(start, 3 * LINE)),
-            4 if after > 0 => T::every::<V, 4>(std::slice::from_raw_parts(start, 4 * LINE)),
-            _ => {
-                let mut samples = [T::zeroed(); LINE];
-                for k in 0..LINE {
-                    samples[k] = *start.add(k * step);
-                }
-                samples
-            }
-        }
+impl PlaneMut<'_> {
+    /// # Safety
+    /// Nothing else may be using the pixel.
+    pub unsafe fn set(&self, [frame, y, x]: [usize; 3], value: f64) {
+        self.check(frame, y, x + 1);
+        // SAFETY: the pixel is in the plane, and is the caller's.
+        typed!(self.kind, |T| unsafe { put_run(self.at::<T>(frame, y, x), &[Sample::from_f64(value)]) })
     }
-}
 
-/// Hints at the line that starts at `start`, and goes in `step`s.
-#[inline(always)]
-pub(super) fn prefetch_line<T>(start: *const T, step: usize) {
-    for part in 0..(step * size_of::<T>()).div_ceil(4).min(4) {
-        prefetch(start.wrapping_byte_add(CACHE_LINE * part));
-    }
-}
-
-/// Writes, or adds, the `columns` of a line, the first of which goes to `start`, and the rest in `step`s.
-///
-/// # Safety
-/// Those pixels must be in a plane, and nothing else may be using them.
-#[inline(always)]
-pub(super) unsafe fn scatter<V: Lanes, T: Sample>(
-    start: *mut T,
-    step: usize,
-    columns: Range<usize>,
-    add: bool,
-    mut line: V::Line,
-) {
-    let whole = columns.len() == LINE;
-    // SAFETY: the caller's promise.
-    unsafe {
-        if add {
-            let mut before = [T::zeroed(); LINE];
-            if whole {
-                before = gather::<V, T>(start, step, 0);
-            } else {
-                for k in columns.clone() {
-                    before[k % LINE] = *start.add((k - columns.start) * step);
-                }
-            }
-            let before = T::widen::<V>(before);
-            for part in 0..V::PARTS {
-                line[part] = line[part] + before[part];
-            }
-        }
-        let samples = T::narrow::<V>(&line);
-        if whole && step == 1 {
-            start.cast::<[T; LINE]>().write(samples);
-        } else if whole {
-            for k in 0..LINE {
-                *start.add(k * step) = samples[k];
-            }
-        } else {
-            for k in columns.clone() {
-                *start.add((k - columns.start) * step) = samples[k % LINE];
-            }
+    /// Copies a plane of the same size and kind.
+    ///
+    /// # Safety
+    /// Nothing else may be using this plane.
+    pub unsafe fn copy_from(&self, other: &Plane) {
+        assert!(self.size == other.size && self.kind == other.kind);
+        let [frames, height, width] = self.size;
+        let len = if [self.stride[2], other.stride[2]] == [1; 2] { width } else { 1 };
+        for (frame, y) in (0..frames * height).map(|row| (row / height, row % height)) {
+            typed!(self.kind, |T| for x in (0..width).step_by(len) {
+                // SAFETY: both runs are in their planes, and one is the caller's.
+                unsafe { put_run(self.at::<T>(frame, y, x), run(other.at(frame, y, x), len)) }
+            })
         }
     }
 }

@@ -1,25 +1,19 @@
 //! Reading and writing a run of one row as f32, for the strips.
 
-use super::plane::{Plane, gather, scatter, typed};
-use crate::backends::cpu::lanes::{LINE, Lanes, enter};
-use crate::backends::cpu::sample::Sample;
+use super::access::{gather, put_run, run, scatter};
+use super::plane::{Plane, PlaneMut, typed};
+use crate::Kind;
+use crate::cpu::lanes::{LINE, Lanes, enter};
+use crate::cpu::sample::Sample;
 use std::ops::Range;
-use tch::Kind;
 
 impl<'a> Plane<'a> {
-    /// Where a pixel lies, and the bytes from there to the next. It is only for hints.
-    #[inline(always)]
-    pub fn address(&self, y: usize, x: usize) -> (*const u8, usize) {
-        let offset = y * self.stride[1] + x * self.stride[2];
-        (self.at::<u8>(0, 0, 0).wrapping_add(offset * self.bytes), self.stride[2] * self.bytes)
-    }
-
     /// These `columns` of row `y`, if they lie side by side as f32.
     #[inline(always)]
     pub fn singles(&self, y: usize, columns: Range<usize>) -> Option<&'a [f32]> {
         self.check(0, y, columns.end);
-        // SAFETY: the run is in the plane, and a plane that is read is not written.
-        self.plain.then(|| unsafe { std::slice::from_raw_parts(self.at(0, y, columns.start), columns.len()) })
+        // SAFETY: the run is in the plane.
+        self.plain.then(|| unsafe { run(self.at(0, y, columns.start), columns.len()) })
     }
 
     /// Fills `values` from row `y`, starting at pixel `x`.
@@ -38,12 +32,14 @@ impl<'a> Plane<'a> {
                 }
                 for (x, value) in (x + lines.len() * LINE..).zip(rest) {
                     // SAFETY: as above.
-                    *value = Sample::to_f64(unsafe { *self.at::<T>(0, y, x) }) as f32;
+                    *value = Sample::to_f64(unsafe { run(self.at::<T>(0, y, x), 1) }[0]) as f32;
                 }
             })
         })
     }
+}
 
+impl PlaneMut<'_> {
     /// Writes, or adds, `values` to row `y`, starting at pixel `x`.
     ///
     /// # Safety
@@ -52,9 +48,7 @@ impl<'a> Plane<'a> {
         self.check(0, y, x + values.len());
         if self.plain && !add {
             // SAFETY: the run is in the plane, and is the caller's.
-            return unsafe {
-                self.at::<f32>(0, y, x).copy_from_nonoverlapping(values.as_ptr(), values.len())
-            };
+            return unsafe { put_run(self.at(0, y, x), values) };
         }
         let ((lines, rest), mut last) = (values.as_chunks::<LINE>(), [0.0; LINE]);
         last[..rest.len()].copy_from_slice(rest);

@@ -7,14 +7,14 @@ use super::images::{CHUNK, Images, RowFactor, Step, TILES_ON_STRIPS};
 use super::moments::{Moments, SharedFit, own_fit, saved_fit};
 use super::sums::Averages;
 use crate::Result;
-use crate::backends::cpu::backward::BackwardJob;
-use crate::backends::cpu::features::{guide_terms, symmetric, take};
-use crate::backends::cpu::fit::add_products;
-use crate::backends::cpu::grid::{Factor, Tile};
-use crate::backends::cpu::lanes::{Lanes, Number, Two, enter};
-use crate::backends::cpu::observed::Observed;
-use crate::backends::cpu::pass::Pass;
-use crate::backends::cpu::scratch::Scratch;
+use crate::cpu::backward::BackwardJob;
+use crate::cpu::features::{guide_terms, symmetric, take};
+use crate::cpu::fit::add_products;
+use crate::cpu::grid::{Factor, Tile};
+use crate::cpu::lanes::{Lanes, Number, Two, enter};
+use crate::cpu::observed::Observed;
+use crate::cpu::pass::Pass;
+use crate::cpu::scratch::Scratch;
 use std::ops::Range;
 
 /// It stops and returns as [`filter`] does.

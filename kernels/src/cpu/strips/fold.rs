@@ -1,13 +1,13 @@
 //! Moving a row of an image into the strips' layout, and back.
 
-use crate::backends::cpu::features::take;
-use crate::backends::cpu::grid::Factor;
-use crate::backends::cpu::hints::{CACHE_LINE, prefetch};
-use crate::backends::cpu::lanes::{LINE, Lanes};
-use crate::backends::cpu::pass::Pass;
-use crate::backends::cpu::planes::Plane;
-use crate::backends::cpu::scratch::Arena;
-use crate::backends::cpu::sink::Sink;
+use crate::cpu::features::take;
+use crate::cpu::grid::Factor;
+use crate::cpu::hints::{CACHE_LINE, prefetch};
+use crate::cpu::lanes::{LINE, Lanes};
+use crate::cpu::pass::Pass;
+use crate::cpu::planes::Plane;
+use crate::cpu::scratch::Arena;
+use crate::cpu::sink::Sink;
 use std::ops::Range;
 
 pub const STRIPS: usize = 4;
@@ -108,7 +108,7 @@ impl<'a, V: Lanes> Fold<'a, V> {
             [first[k], second[k], third[k], fourth[k]] = transposed(square);
         }
         let before = (self.outputs.start as isize - self.start) as usize;
-        sink.put_singles::<V>(y, self.outputs.start, &self.flat[before..][..self.outputs.len()]);
+        sink.put_singles::<V>(y, &self.flat[before..]);
     }
 }
 

@@ -6,13 +6,13 @@ use super::images::{CHUNK, Images, RowFactor, Step, TILES_ON_STRIPS};
 use super::moments::{Moments, SharedFit, own_fit, saved_fit};
 use super::sums::Averages;
 use crate::Result;
-use crate::backends::cpu::features::{guide_terms, symmetric};
-use crate::backends::cpu::grid::{Factor, Tile};
-use crate::backends::cpu::lanes::{Lanes, Number, Two, enter};
-use crate::backends::cpu::observed::Observed;
-use crate::backends::cpu::pass::Pass;
-use crate::backends::cpu::scratch::Scratch;
-use crate::backends::cpu::sink::Sink;
+use crate::cpu::features::{guide_terms, symmetric};
+use crate::cpu::grid::{Factor, Tile};
+use crate::cpu::lanes::{Lanes, Number, Two, enter};
+use crate::cpu::observed::Observed;
+use crate::cpu::pass::Pass;
+use crate::cpu::scratch::Scratch;
+use crate::cpu::sink::Sink;
 use std::ops::Range;
 
 /// Filters the inputs of `observed` into `outputs`. With `ADJOINT` they are gradients. It stops where eps

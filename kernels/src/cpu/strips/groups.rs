@@ -4,7 +4,7 @@
 //! Wherever `planes` is passed it must be a constant, so that the values stay in registers.
 
 use super::fold::Quad;
-use crate::backends::cpu::lanes::{Lanes, Number};
+use crate::cpu::lanes::{Lanes, Number};
 
 /// The most planes that go through a sum together.
 pub const MOST: usize = 9;

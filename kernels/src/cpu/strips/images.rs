@@ -3,15 +3,15 @@
 use super::fold::{Fold, Quad};
 use super::groups::{MOST, load, repeated};
 use super::sums::{Averages, Sums};
+use crate::RESOLUTION;
 use crate::Result;
-use crate::backends::cpu::columns::Both;
-use crate::backends::cpu::grid::{self, Factor, Tile};
-use crate::backends::cpu::lanes::{Lanes, Number, Real, enter};
-use crate::backends::cpu::observed::{Observed, Regulariser};
-use crate::backends::cpu::pass::Pass;
-use crate::backends::cpu::planes::Plane;
-use crate::backends::cpu::scratch::Arena;
-use crate::backends::primitives::RESOLUTION;
+use crate::cpu::columns::Both;
+use crate::cpu::grid::{self, Factor, Tile};
+use crate::cpu::lanes::{Lanes, Number, Real, enter};
+use crate::cpu::observed::{Observed, Regulariser};
+use crate::cpu::pass::Pass;
+use crate::cpu::planes::Plane;
+use crate::cpu::scratch::Arena;
 use std::cell::Cell;
 use std::ops::Range;
 

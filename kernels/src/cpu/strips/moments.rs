@@ -4,11 +4,11 @@ use super::fold::Quad;
 use super::groups::{MOST, Planes, load, store};
 use super::images::{CHUNK, Images, Step};
 use super::sums::Sums;
-use crate::backends::cpu::columns::Both;
-use crate::backends::cpu::features::{guide_terms, symmetric};
-use crate::backends::cpu::fit::Fit;
-use crate::backends::cpu::lanes::{Four, Lanes, Number};
-use crate::backends::cpu::scratch::Arena;
+use crate::cpu::columns::Both;
+use crate::cpu::features::{guide_terms, symmetric};
+use crate::cpu::fit::Fit;
+use crate::cpu::lanes::{Four, Lanes, Number};
+use crate::cpu::scratch::Arena;
 use std::ops::Range;
 
 /// The window sums of `I` and `I Iᵀ` if `GUIDE` is set, and then of `I·p` and `p` for each of `S` signals.

@@ -2,9 +2,9 @@
 
 use super::fold::STRIPS;
 use super::groups::{MOST, Planes, load, nth_mut, size, store, vectors};
-use crate::backends::cpu::hints::{CACHE_LINE, prefetch_near};
-use crate::backends::cpu::lanes::{Lanes, Number};
-use crate::backends::cpu::scratch::Arena;
+use crate::cpu::hints::{CACHE_LINE, prefetch_near};
+use crate::cpu::lanes::{Lanes, Number};
+use crate::cpu::scratch::Arena;
 use bytemuck::Zeroable;
 use std::ops::Range;
 

@@ -39,5 +39,5 @@ struct Arguments {
   i64 token;
   double fixed_eps, least_weight;
   Border border;
-  int features, members, mean, adjoint, filtered, averaged, all_planes, eps_by_row, padding;
+  int features, members, mean, adjoint, filtered, averaged, all_planes, eps_by_row, adding;
 };

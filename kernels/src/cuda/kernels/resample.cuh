@@ -212,6 +212,19 @@ DEVICE void GatherColumns(const Arguments& a, i64 index) {
     if (a.known.data && tile.c == 0) store(a.known, tile.at(y, x), 0, Real(0.0));
   }
 }
+
+// The sum of `members` maps, which is added to the output if `adding`. It also copies to other strides and kinds.
+DEVICE void Sum(const Arguments& a, i64 index) {
+  const Tile tile(a.tiling, index, a.rows.target, a.columns.target);
+  const int x = tile.left + threadIdx.x;
+  if (!within(x, tile.right)) return;
+  REPEAT(int y = tile.top, y < tile.bottom, ++y) {
+    const Pixel p = tile.at(y, x);
+    Real sum = a.adding ? load(a.output, p) : Real(0.0);
+    REPEAT(int member = 0, member < a.members, ++member) sum = sum + load(a.planes, p, member);
+    store(a.output, p, 0, sum);
+  }
+}
 #endif
 
 KERNEL void kernel(const Arguments given) {

@@ -5,10 +5,7 @@ use crate::{Error, Result};
 /// An empty vector with room for `len` values.
 pub fn room<T>(len: usize) -> Result<Vec<T>> {
     let mut values = Vec::new();
-    values.try_reserve_exact(len).map_err(|_| {
-        let bytes = len.saturating_mul(size_of::<T>());
-        Error::torch(format!("out of memory for {bytes} bytes of scratch; use a smaller image or radius"))
-    })?;
+    values.try_reserve_exact(len).map_err(|_| Error::OutOfMemory(len.saturating_mul(size_of::<T>())))?;
     Ok(values)
 }
 

@@ -1,0 +1,94 @@
+//! The way in: checks a call, and gives it to the kernels of its device.
+
+use crate::backend::Backend;
+use crate::cpu::{self, Cpu, InstructionSet};
+use crate::cuda::{self, Cuda};
+use crate::finite::Finite;
+use crate::host::{Host, contained};
+use crate::options::Product;
+use crate::task::{FitTask, Gradients, Shape, Task, fits};
+use crate::view::{Device, View, ViewMut};
+use crate::{Error, Result};
+
+/// Runs tasks with what a [`Host`] lends. On a GPU a call returns once its kernels are queued.
+#[derive(Clone, Copy)]
+pub struct Kernels<'a> {
+    host: &'a dyn Host,
+    instructions: Option<InstructionSet>,
+}
+
+impl<'a> Kernels<'a> {
+    /// Kernels that use [`InstructionSet::requested`] on the CPU.
+    pub fn new(host: &'a dyn Host) -> Self {
+        Self { host, instructions: None }
+    }
+
+    /// Uses this instruction set on the CPU instead.
+    #[must_use]
+    pub fn with_instructions(self, set: InstructionSet) -> Self {
+        Self { instructions: Some(set), ..self }
+    }
+
+    /// Computes `task` into `output`, which has the size of [`Task::output`].
+    ///
+    /// # Errors
+    /// If the views do not fit each other, or memory runs out. [`Error::Declined`] is for the few calls that no kernel
+    /// takes: on the CPU, a mirrored window whose radius is over 8 and over the image's side. On a GPU, also
+    /// videos, the guides that [`cuda::covers_fit`] rules out, and any call after a kernel has failed its check.
+    pub fn forward(&self, task: &Task, output: ViewMut, finite: &Finite) -> Result<()> {
+        let (operands, Shape { size, kind }) = (task.check()?, task.output());
+        fits("the output's size", &output.0, size, [false; 5])?;
+        if matches!(task, Task::Fit(FitTask { product: Product::Coefficients { .. }, .. }))
+            && output.0.kind != kind
+        {
+            return Err(Error::argument("the coefficients' kind", output.0.kind, format!("{kind:?}")));
+        }
+        self.on(output.0.device, operands, |backend| backend.forward(task, &output, finite))
+    }
+
+    /// The shapes in which [`Self::backward`] gives the gradients. Those of the guide and the input have their
+    /// sizes. Sum those of eps and the weights over each dimension in which the operand has size 1.
+    ///
+    /// # Errors
+    /// If the views of `task` do not fit each other.
+    pub fn gradient_shapes(&self, task: &Task) -> Result<Gradients<Shape>> {
+        let on_gpu = task.check()?.any(|view| cuda::runs_on(view.device));
+        Ok(if on_gpu { cuda::gradient_shapes(task) } else { cpu::gradient_shapes(task) })
+    }
+
+    /// Writes the gradients that `to` has room for, given the gradient `grad` of the output.
+    ///
+    /// # Errors
+    /// As [`Self::forward`].
+    pub fn backward(&self, task: &Task, finite: &Finite, grad: View, to: Gradients<ViewMut>) -> Result<()> {
+        let shapes = self.gradient_shapes(task)?;
+        fits("the size of the output's gradient", &grad, task.output().size, [false; 5])?;
+        for (to, shape) in
+            to.each().into_iter().zip(shapes.each()).filter_map(|(to, shape)| Some((to?, shape)))
+        {
+            let shape = shape
+                .ok_or_else(|| Error::argument("a gradient", to.0.size, "of an operand that the task has"))?;
+            fits("a gradient's size", &to.0, shape.size, [false; 5])?;
+        }
+        let views = task.check()?.chain(to.each().into_iter().flatten().map(|to| to.0));
+        self.on(grad.device, views, |backend| backend.backward(task, finite, grad, &to))
+    }
+
+    fn on<'v>(
+        &self,
+        device: Device,
+        mut views: impl Iterator<Item = View<'v>>,
+        work: impl FnOnce(&dyn Backend) -> Result<()>,
+    ) -> Result<()> {
+        if let Some(other) = views.find(|view| view.device != device) {
+            return Err(Error::argument(
+                "a view's device",
+                other.device,
+                format!("{device:?}, like the others"),
+            ));
+        }
+        let set = self.instructions.map_or_else(InstructionSet::requested, InstructionSet::checked)?;
+        let (cpu, cuda) = (Cpu { host: self.host, set }, Cuda { host: self.host, device });
+        contained(|| work(if cuda::runs_on(device) { &cuda } else { &cpu }))
+    }
+}
