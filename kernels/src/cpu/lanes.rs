@@ -136,6 +136,31 @@ pub trait Lanes: Number + Send + Sync {
     }
 }
 
+/// Defines [`Lanes::enter`], which runs the closure in a function with these attributes.
+///
+/// That function is a method of the closure. rustc compiles it with the closure's module, where a generic function
+/// would gather all of the kernels in one unit, on one core.
+macro_rules! entry {
+    ($(#[$attribute:meta])*) => {
+        #[inline(always)]
+        fn enter<R>(work: impl FnOnce() -> R) -> R {
+            trait Entry<R> {
+                unsafe fn entered(self) -> R;
+            }
+            impl<R, F: FnOnce() -> R> Entry<R> for F {
+                $(#[$attribute])*
+                #[inline(never)]
+                unsafe fn entered(self) -> R {
+                    self()
+                }
+            }
+            // SAFETY: a vector type is only reached once the processor has been checked.
+            unsafe { work.entered() }
+        }
+    };
+}
+pub(super) use entry;
+
 /// [`Lanes::enter`] of a closure, which this marks `#[inline(always)]`.
 macro_rules! enter {
     ($V:ident, $($closure:tt)+) => {

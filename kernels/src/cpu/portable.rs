@@ -1,12 +1,9 @@
 //! [`Lanes`] as plain arrays, which the compiler vectorises with the target's baseline (SSE2, NEON).
 
-use super::lanes::{Block, LINE, Lanes, Number, Real};
+use super::lanes::{Block, LINE, Lanes, Number, Real, entry};
 use bytemuck::{Pod, Zeroable};
 use std::array::from_fn;
 use std::ops::{Add, Mul, Sub};
-
-/// The lanes of f64 in 128 bits. Unit tests run the geometry of AVX-512 on any processor instead.
-const DOUBLES: usize = if cfg!(test) { 8 } else { 2 };
 
 macro_rules! portable {
     ($name:ident, $real:ty, $lanes:expr) => {
@@ -57,10 +54,8 @@ macro_rules! portable {
             type Line = [Self; LINE / $lanes];
             const PICKS: bool = false;
 
-            #[inline(never)]
-            fn enter<R>(work: impl FnOnce() -> R) -> R {
-                work()
-            }
+            entry!();
+
             #[inline(always)]
             fn splat(value: $real) -> Self {
                 Self([value; $lanes])
@@ -108,5 +103,5 @@ macro_rules! portable {
     )*};
 }
 
-portable!(Doubles, f64, DOUBLES);
-portable!(Singles, f32, 2 * DOUBLES);
+portable!(Doubles, f64, 2);
+portable!(Singles, f32, 4);

@@ -3,7 +3,7 @@
 //! The vector types are private, so code can only reach them through `run_avx2` and `run_avx512`,
 //! whose callers have checked the processor. That is the reason behind every intrinsic here.
 
-use super::lanes::{Block, Kernel, LINE, Lanes, Number, Real};
+use super::lanes::{Block, Kernel, LINE, Lanes, Number, Real, entry};
 use crate::{Host, Result};
 use bytemuck::{Pod, Zeroable, cast, cast_slice_mut};
 use half::f16;
@@ -78,16 +78,7 @@ macro_rules! vector {
             type Line = [Self; LINE * size_of::<$real>() / size_of::<$register>()];
             const PICKS: bool = true;
 
-            #[inline(always)]
-            fn enter<R>(work: impl FnOnce() -> R) -> R {
-                #[target_feature(enable = $features)]
-                #[inline(never)]
-                fn entered<R>(work: impl FnOnce() -> R) -> R {
-                    work()
-                }
-                // SAFETY: the processor has been checked.
-                unsafe { entered(work) }
-            }
+            entry!(#[target_feature(enable = $features)]);
 
             intrinsics! {
                 fn splat(value: $real) -> Self { Self($splat(value)) }
