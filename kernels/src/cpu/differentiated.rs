@@ -114,7 +114,7 @@ impl<'a> Differentiated<'a> {
         let Some(tile) = &rest else { return Ok(Vec::new()) };
         // SAFETY: as above.
         let job = &unsafe { self.job(index, tile) };
-        with_features!(self.planes.features, |G| {
+        with_features!(V: self.planes.features, |G| {
             let mut program = Backward::<V, G>::new(pass, tile, job, self.screened);
             stream(pass, tile, &job.layout(), false, &mut program)?;
             Ok(program.to_eps)

@@ -11,8 +11,15 @@ pub const MOST_FIXED: usize = 4;
 /// The `G` of a guide whose width is only known at run time.
 pub const ANY: usize = 0;
 
-/// Evaluates `$body` with the constant `$G` for this many features.
+/// Evaluates `$body` with the constant `$G` for this many features. Given the vector type, that may be [`ANY`] for all.
 macro_rules! with_features {
+    ($V:ty: $features:expr, |$G:ident| $body:expr) => {
+        if const { <$V>::HAS_WIDTHS } {
+            with_features!($features, |$G| $body)
+        } else {
+            with_features!($crate::cpu::features::ANY, $G, $body)
+        }
+    };
     ($features:expr, |$G:ident| $body:expr) => {
         match $features {
             1 => with_features!(1, $G, $body),

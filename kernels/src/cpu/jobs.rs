@@ -127,7 +127,7 @@ impl Kernel for Fitted<'_> {
             screening(tile, &|tile, again| {
                 // SAFETY: as above.
                 let job = &unsafe { self.job(n, group, tile) };
-                with_features!(self.planes.features, |G| stream(
+                with_features!(V: self.planes.features, |G| stream(
                     pass,
                     tile,
                     &job.layout(),

@@ -81,6 +81,8 @@ pub trait Lanes: Number + Send + Sync {
     const SINGLE: bool = size_of::<Self::Real>() == 4;
     /// Whether [`Self::pick`] is faster than reading lane by lane.
     const PICKS: bool;
+    /// Whether narrow guides get code of their own. x86 processors without AVX2 are too rare to pay for it.
+    const HAS_WIDTHS: bool = true;
 
     /// Runs `work`, an `#[inline(always)]` closure, as a function that may use these instructions.
     fn enter<R>(work: impl FnOnce() -> R) -> R;

@@ -53,6 +53,7 @@ macro_rules! portable {
             type Real = $real;
             type Line = [Self; LINE / $lanes];
             const PICKS: bool = false;
+            const HAS_WIDTHS: bool = !cfg!(target_arch = "x86_64");
 
             entry!();
 

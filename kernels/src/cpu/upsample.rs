@@ -91,7 +91,7 @@ impl<V: Lanes> Group<'_, V> {
     /// # Safety
     /// As [`Self::run`].
     unsafe fn apply_directly(&self, between: &Between<V>, rows: &Range<usize>, columns: usize) -> bool {
-        with_features!(self.guide.len(), |G| enter!(V, || {
+        with_features!(V: self.guide.len(), |G| enter!(V, || {
             let (heights, mut total) = (self.geometry.heights(rows), V::zeroed());
             for (channel, &output) in self.outputs.iter().enumerate() {
                 // SAFETY: the caller's promise.
