@@ -46,7 +46,7 @@ class Crate:
         for file in root.rglob("*.rs"):
             parts = file.relative_to(root).with_suffix("").parts
             if parts[0] != "bin":
-                text = file.read_text().split("#[cfg(test)]\nmod tests")[0]
+                text = re.split(r"#\[cfg\(test\)]\n(mod tests|extern)", file.read_text())[0]
                 module = parts[:-1] if parts[-1] in ("mod", "lib", "main") else parts
                 self.code[module] = re.sub(r'//.*|\'"\'|"(?:\\.|[^"\\])*"', "", text)
 

@@ -54,3 +54,17 @@ pub use options::{
 };
 pub use task::{BoxTask, Eps, FitTask, Gradients, Shape, ShrinkTask, Task, UpsampleTask, Weights};
 pub use view::{Device, Element, Kind, View, ViewMut};
+
+#[cfg(test)]
+extern crate self as tch_guided_filter_kernels;
+#[cfg(test)]
+#[path = "../tests/cases/mod.rs"]
+mod cases;
+
+/// In unit tests the portable vectors have eight lanes.
+#[test]
+fn the_geometry_of_avx512_agrees_with_the_oracle() {
+    let kernels = Kernels::new(&Threads(2));
+    cases::agree_with_the_oracle(&[kernels]);
+    cases::keep_a_nan_local(kernels);
+}

@@ -44,6 +44,11 @@ pub struct Window {
 }
 
 impl Window {
+    /// A window with these radii along the frames, the rows and the columns.
+    pub fn new(radii: [usize; 3], border: Border) -> Self {
+        Self { radii, border }
+    }
+
     /// The dimension and the radius of each axis that has one, last first, in a tensor of `rank`.
     pub fn axes(self, rank: usize) -> impl Iterator<Item = (i64, usize)> {
         (2..rank as i64).rev().zip(self.radii.into_iter().rev()).filter(|&(_, radius)| radius > 0)

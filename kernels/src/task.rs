@@ -134,7 +134,7 @@ pub(crate) fn working(single: bool) -> Kind {
 impl<'a> FitTask<'a> {
     /// The filter in [`Mode::PerChannel`], with square windows that are cut at the edge, and sums in f64.
     pub fn new(guide: View<'a>, input: View<'a>, radius: usize, eps: f64) -> Self {
-        let window = Window { radii: [0, radius, radius], border: Border::Shrink };
+        let window = Window::new([0, radius, radius], Border::Shrink);
         let (mode, product) = (Mode::PerChannel, Product::Filtered);
         Self { guide, input, eps: Eps::Fixed(eps), weights: None, window, mode, product, single: false }
     }

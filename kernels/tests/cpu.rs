@@ -48,7 +48,7 @@ fn views_that_do_not_fit_are_refused() {
             &Finite::default(),
         )
     };
-    let (size, wide) = ([1, 3, 2, 4], Window { radii: [0, 9, 9], border: Border::Reflect });
+    let (size, wide) = ([1, 3, 2, 4], Window::new([0, 9, 9], Border::Reflect));
     let task = FitTask::new(image(size), image(size), 1, 0.1);
     for (outcome, cause) in [
         (View::new(samples, &[1, 1, 5, 5]).map(drop), "must be at least 25"),

@@ -7,7 +7,7 @@ use crate::{Backend, Border, Error, Mode, Precision, Result};
 /// The default options, for windows with these radii along the frames, rows and columns.
 pub fn defaults(radii: [usize; 3]) -> Request {
     Request {
-        window: Window { radii, border: Border::default() },
+        window: Window::new(radii, Border::default()),
         mode: Mode::default(),
         backend: Backend::default(),
         precision: Precision::default(),

@@ -5,6 +5,9 @@ use bytemuck::{Pod, Zeroable};
 use std::array::from_fn;
 use std::ops::{Add, Mul, Sub};
 
+/// The lanes of f64 in 128 bits. Unit tests run the geometry of AVX-512 on any processor instead.
+const DOUBLES: usize = if cfg!(test) { 8 } else { 2 };
+
 macro_rules! portable {
     ($name:ident, $real:ty, $lanes:expr) => {
         #[derive(Clone, Copy)]
@@ -104,5 +107,5 @@ macro_rules! portable {
     )*};
 }
 
-portable!(Doubles, f64, 2);
-portable!(Singles, f32, 4);
+portable!(Doubles, f64, DOUBLES);
+portable!(Singles, f32, 2 * DOUBLES);

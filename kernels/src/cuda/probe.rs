@@ -77,8 +77,7 @@ impl Probe {
         let (Build { features, double, weighted, passes }, [guide_kind, kind]) = (self.build, self.kinds);
         let (features, single, wide, packing) =
             (usize::from(features), !double, working(!double), passes[0].packing());
-        let window =
-            Window { radii: [0, 2, packing.map_or(3, |packing| packing.radius.into())], border: self.border };
+        let window = Window::new([0, 2, packing.map_or(3, |packing| packing.radius.into())], self.border);
         let image = |channels, [height, width]: [usize; 2], kind, seed| {
             side.pattern([2, channels, 1, height, width], kind, seed, None)
         };

@@ -24,10 +24,20 @@ struct Case {
 }
 
 fn filter(guides: usize, channels: usize, mode: Mode, border: Border, extras: bool) -> Case {
-    let (oracle, window) = (Oracle::of([2, 3], border, mode), Window { radii: [0, 2, 3], border });
-    let image = |channels, seed| noise([2, channels, 11, 36], seed);
+    sized_filter([guides, channels, 11, 36], [2, 3], mode, border, extras)
+}
+
+fn sized_filter(
+    [guides, channels, height, width]: [usize; 4],
+    radii: [usize; 2],
+    mode: Mode,
+    border: Border,
+    extras: bool,
+) -> Case {
+    let (oracle, window) = (Oracle::of(radii, border, mode), Window::new([0, radii[0], radii[1]], border));
+    let image = |channels, seed| noise([2, channels, height, width], seed);
     let [eps, weights] =
-        [noise([1, guides, 1, 1], 2.3), noise([1, 1, 11, 36], 2.9)].map(|grid| extras.then_some(grid));
+        [noise([1, guides, 1, 1], 2.3), noise([1, 1, height, width], 2.9)].map(|grid| extras.then_some(grid));
     Case {
         operands: [Some(image(guides, 0.7)), Some(image(channels, 1.1)), eps, weights],
         task: Box::new(move |[guide, input, eps, weights], single| {
@@ -88,15 +98,17 @@ fn upsampling(guides: usize, channels: usize, alignment: Alignment) -> Case {
 }
 
 fn cases() -> Vec<Case> {
-    let (window, alone) = (Window { radii: [0, 4, 1], border: Border::Reflect }, || {
-        [None, Some(noise([1, 2, 21, 37], 1.1)), None, None]
-    });
+    let (window, alone) =
+        (Window::new([0, 4, 1], Border::Reflect), || [None, Some(noise([1, 2, 21, 37], 1.1)), None, None]);
     vec![
         filter(2, 2, Mode::PerChannel, Border::Shrink, false),
         filter(1, 10, Mode::PerChannel, Border::Symmetric, false),
         filter(3, 2, Mode::Joint, Border::Reflect, false),
         filter(2, 3, Mode::Joint, Border::Shrink, true),
         filter(5, 1, Mode::Joint, Border::Shrink, false),
+        sized_filter([1, 1, 5, 7], [8, 8], Mode::Joint, Border::Reflect, false),
+        sized_filter([2, 1, 3, 70], [1, 17], Mode::Joint, Border::Symmetric, false),
+        sized_filter([1, 1, 130, 131], [1, 1], Mode::Joint, Border::Shrink, false),
         upsampling(1, 1, Alignment::Corners),
         upsampling(4, 9, Alignment::HalfPixel),
         Case {
