@@ -33,7 +33,7 @@ impl<'a> Kernels<'a> {
     ///
     /// # Errors
     /// If the views do not fit each other, or memory runs out. [`Error::Declined`] is for the few calls that no kernel
-    /// takes: on the CPU, a mirrored window whose radius is over 8 and over the image's side. On a GPU, also
+    /// takes: on the CPU, a mirrored window whose radius is over 8 and over the image's side, and see [`Window::even`](crate::Window::even). On a GPU, also
     /// videos, the guides that [`cuda::covers_fit`] rules out, and any call after a kernel has failed its check.
     pub fn forward(&self, task: &Task, output: ViewMut, finite: &Finite) -> Result<()> {
         let (operands, Shape { size, kind }) = (task.check()?, task.output());

@@ -41,12 +41,15 @@ pub struct Window {
     pub radii: [usize; 3],
     /// What it sees beyond the edge.
     pub border: Border,
+    /// The axes on which it lacks its first pixel, so that its side is `2·radius`. Only the CPU's kernels take such a
+    /// window, and only a cut one, for a box filter or for coefficients that are not averaged.
+    pub even: [bool; 3],
 }
 
 impl Window {
     /// A window with these radii along the frames, the rows and the columns.
     pub fn new(radii: [usize; 3], border: Border) -> Self {
-        Self { radii, border }
+        Self { radii, border, even: [false; 3] }
     }
 
     /// The dimension and the radius of each axis that has one, last first, in a tensor of `rank`.

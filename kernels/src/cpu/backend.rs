@@ -25,7 +25,8 @@ use crate::{
 /// pixel, which is wasteful once it is much larger than the image.
 pub fn covers_window(window: Window, pixels: impl DoubleEndedIterator<Item = usize>) -> bool {
     let mut axes = window.radii.into_iter().rev().zip(pixels.rev());
-    window.border == Border::Shrink || axes.all(|(radius, len)| radius <= len.max(8))
+    window.border == Border::Shrink
+        || window.even == [false; 3] && axes.all(|(radius, len)| radius <= len.max(8))
 }
 
 pub fn gradient_shapes(task: &Task) -> Gradients<Shape> {
@@ -133,7 +134,8 @@ fn covered(task: BoxTask) -> Result<BoxTask> {
 }
 
 fn planes<'a>(task: &'a FitTask) -> Result<Planes<'a>> {
-    if covers_window(task.window, task.input.volume().into_iter()) {
+    let is_symmetric = task.window.even == [false; 3] || task.product.stages() == 1;
+    if is_symmetric && covers_window(task.window, task.input.volume().into_iter()) {
         Planes::new(task)
     } else {
         Err(Error::Declined)

@@ -11,7 +11,7 @@ use super::sink::Sink;
 use super::stream::stream;
 use super::strips;
 use crate::heap::{room, table};
-use crate::{FitTask, Gradients, Host, Result, View, ViewMut};
+use crate::{Boxing, FitTask, Gradients, Host, Result, View, ViewMut};
 use std::ops::Range;
 
 /// As [`CHANNELS_FORWARD`], when the inputs are fitted again.
@@ -151,7 +151,7 @@ impl Kernel for Differentiated<'_> {
 
     fn run<V: Lanes>(self, host: &dyn Host) -> Result<()> {
         let FitTask { input, window, .. } = *self.planes.task;
-        let pass = &Pass::<V>::new(input.volume(), window, true, 2)?;
+        let pass = &Pass::<V>::new(input.volume(), window, Boxing::MEAN, 2)?;
         // SAFETY: the tile is empty.
         let first = unsafe { self.job(0, &NOWHERE) };
         let on_strips =

@@ -2,7 +2,7 @@
 
 use super::lanes::{LINE, Real};
 use crate::heap::{room, table};
-use crate::{Border, Result};
+use crate::{Border, Result, Window};
 use std::ops::Range;
 
 /// One direction of the image, extended beyond its ends by the border rule.
@@ -11,6 +11,9 @@ pub struct Axis {
     pub len: usize,
     pub radius: usize,
     border: Border,
+    /// Whether the window lacks its first pixel, and whether it is the transpose of such, which lacks its last.
+    even: bool,
+    transposed: bool,
 }
 
 /// A factor at each pixel. It is the product of one for each axis.
@@ -27,12 +30,26 @@ pub enum Factor {
 }
 
 impl Axis {
-    pub fn new(len: usize, radius: usize, border: Border) -> Self {
-        Self { len, radius: if border == Border::Shrink { radius.min(len - 1) } else { radius }, border }
+    pub fn new(len: usize, window: Window, axis: usize, transposed: bool) -> Self {
+        let (radius, border) = (window.radii[axis], window.border);
+        let even = window.even[axis] && (1..len).contains(&radius);
+        Self {
+            len,
+            radius: if border == Border::Shrink { radius.min(len - 1) } else { radius },
+            border,
+            even,
+            transposed,
+        }
     }
 
     pub fn side(self) -> usize {
-        2 * self.radius + 1
+        2 * self.radius + usize::from(!self.even)
+    }
+
+    /// How far behind the pixel that enters lies the result of so many box filters. A second one that follows an even
+    /// one is its transpose.
+    pub fn lag(self, stages: usize) -> usize {
+        stages * self.radius - usize::from(self.even && stages + usize::from(self.transposed) == 2)
     }
 
     /// The pixel seen at `position`, if any.
@@ -60,7 +77,11 @@ impl Axis {
         let Some(pixel) = self.pixel(position) else { return [0.0; 5] };
         let count = match self.border {
             _ if !mean => 1.0,
-            Border::Shrink => (pixel.min(self.radius) + (self.len - 1 - pixel).min(self.radius) + 1) as f64,
+            Border::Shrink => {
+                (pixel.min(self.radius - usize::from(self.even))
+                    + (self.len - 1 - pixel).min(self.radius)
+                    + 1) as f64
+            }
             _ => self.side() as f64,
         };
         let scale = 1.0 / count;

@@ -62,9 +62,9 @@ impl Kernel for Boxed<'_> {
     type Output = bool;
 
     fn run<V: Lanes>(self, host: &dyn Host) -> Result<bool> {
-        let BoxTask { input, window, boxing: Boxing { mean, adjoint }, .. } = self.task;
+        let BoxTask { input, window, boxing: boxing @ Boxing { adjoint, .. }, .. } = self.task;
         let [batch, channels, ..] = input.size;
-        let (pass, layout) = (&Pass::<V>::new(input.volume(), window, mean, 1)?, &boxes::layout());
+        let (pass, layout) = (&Pass::<V>::new(input.volume(), window, boxing, 1)?, &boxes::layout());
         let met = each_tile(host, (pass.axes, &tiles_of(pass, layout)?), batch * channels, &|unit, tile| {
             let (n, c) = (unit / channels, unit % channels);
             let (input, floor) = (input.plane(n, c), self.floors.map(|floors| floors[n]));
@@ -109,7 +109,7 @@ impl Kernel for Fitted<'_> {
     fn run<V: Lanes>(self, host: &dyn Host) -> Result<bool> {
         let (FitTask { input, window, product, .. }, groups) =
             (*self.planes.task, self.planes.groups(CHANNELS_FORWARD)?);
-        let pass = &Pass::<V>::new(input.volume(), window, true, product.stages())?;
+        let pass = &Pass::<V>::new(input.volume(), window, Boxing::MEAN, product.stages())?;
         // SAFETY: the tile is empty.
         let first = unsafe { self.job(0, &groups[0], &NOWHERE) };
         let on_strips = has_strips::<V>() && first.filtered && strips::covers(pass, &first.observed);

@@ -3,7 +3,7 @@
 use super::grid::{Axis, Factor, Place, Table};
 use super::lanes::{Block, LINE, Lanes};
 use crate::Result;
-use crate::Window;
+use crate::{Boxing, Window};
 
 pub struct Pass<V: Lanes> {
     pub axes: [Axis; 3],
@@ -13,8 +13,13 @@ pub struct Pass<V: Lanes> {
 }
 
 impl<V: Lanes> Pass<V> {
-    pub fn new(size: [usize; 3], window: Window, mean: bool, stages: usize) -> Result<Self> {
-        let axes = [0, 1, 2].map(|axis| Axis::new(size[axis], window.radii[axis], window.border));
+    pub fn new(
+        size: [usize; 3],
+        window: Window,
+        Boxing { mean, adjoint }: Boxing,
+        stages: usize,
+    ) -> Result<Self> {
+        let axes = [0, 1, 2].map(|axis| Axis::new(size[axis], window, axis, adjoint));
         let [frames, rows, columns] = axes.map(|axis| Table::new(axis, mean));
         Ok(Self { axes, tables: [frames?, rows?, columns?], stages })
     }

@@ -238,7 +238,7 @@ impl<'a, V: Lanes> Stream<'a, V> {
         let Course { axes: [t, ..], times, bands, blocks, stages, .. } = self.course;
         // Where the block is after so many box filters.
         let place = |lag: usize| {
-            let time = times.start + (step.time as isize - (lag * t.radius) as isize);
+            let time = times.start + (step.time as isize - t.lag(lag) as isize);
             t.pixel(time).map(|frame| Place { time, frame, rows: &rows[lag], columns: &columns[lag] })
         };
         let finite = self.sum_moments(step, place(0), leaving, program);
@@ -349,10 +349,10 @@ struct Walk {
 
 impl Walk {
     fn new(axis: Axis, range: &std::ops::Range<usize>, stages: usize, step: usize) -> Self {
-        let completes_first = (range.start + stages * axis.radius) as isize;
+        let completes_first = (range.start + axis.lag(stages)) as isize;
         let first_output = ((completes_first - axis.start(range, stages)) as usize).div_ceil(step);
         let start = completes_first - (first_output * step) as isize;
-        let first_fit = (axis.start(range, stages - 1) + axis.radius as isize - start) as usize / step;
+        let first_fit = (axis.start(range, stages - 1) + axis.lag(1) as isize - start) as usize / step;
         Self { start, step, count: first_output + range.len().div_ceil(step), first_fit, first_output }
     }
 
@@ -361,7 +361,7 @@ impl Walk {
         [0, 1, 2].map(|lag| {
             Span::new(
                 axis,
-                self.start + (index * self.step) as isize - lag * axis.radius as isize,
+                self.start + (index * self.step) as isize - axis.lag(lag) as isize,
                 count,
                 isize::MIN,
             )

@@ -6,7 +6,7 @@ use super::tiling::{axes, choose_pass, window_tiling};
 use super::variant::{MOST_APPLIED, MOST_FEATURES, MOST_FITTED, Pass, Program};
 use super::window::reach;
 use crate::task::working;
-use crate::{Border, Gradients, Shape, Task, View, Window};
+use crate::{Border, BoxTask, FitTask, Gradients, Shape, Task, View, Window};
 
 /// Whether there are kernels that fit to this many guide channels at once, in such windows over `pixels`. They take
 /// 4, or 8 without weights and with a radius of up to 24.
@@ -33,6 +33,11 @@ pub fn covers(task: &Task) -> bool {
         .chain([&task.output().size])
         .all(|size| size[2] == 1 && covers_size(&size.map(|len| len as i64)))
         && match task {
+            Task::Box(BoxTask { window, .. }) | Task::Fit(FitTask { window, .. })
+                if window.even != [false; 3] =>
+            {
+                false
+            }
             Task::Box(task) => is_flat(task.window),
             Task::Fit(fit) => {
                 covers_fit(fit.features() as i64, fit.weights.is_some(), fit.window, extent(fit.input))

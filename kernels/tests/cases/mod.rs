@@ -97,6 +97,38 @@ fn upsampling(guides: usize, channels: usize, alignment: Alignment) -> Case {
     }
 }
 
+/// The box filter of `p`, or its `a` and `b`, in windows of 4×6.
+fn even(fits: bool) -> Case {
+    let (window, size) =
+        (Window { even: [false, true, true], ..Window::new([0, 2, 3], Border::Shrink) }, [1, 1, 21, 37]);
+    Case {
+        operands: [fits.then(|| noise(size, 0.7)), Some(noise(size, 1.1)), None, None],
+        task: Box::new(move |[guide, input, ..], single| match guide {
+            Some(guide) => {
+                let product = Product::Coefficients { averaged: false };
+                Task::Fit(FitTask { window, product, single, ..FitTask::new(guide, input.unwrap(), 0, 0.01) })
+            }
+            None => Task::Box(BoxTask { input: input.unwrap(), window, boxing: Boxing::MEAN, single }),
+        }),
+        expected: Box::new(move |[guide, input, ..]| {
+            let (i, p) = (guide.as_ref().or(input.as_ref()).unwrap(), input.as_ref().unwrap());
+            Grid::from_fn([1, 1 + usize::from(fits), 21, 37], |[_, map, y, x]| {
+                let rows = y.saturating_sub(1)..(y + 3).min(21);
+                let pixels: Vec<_> = rows
+                    .flat_map(|y| (x.saturating_sub(2)..(x + 4).min(37)).map(move |x| [0, 0, y, x]))
+                    .collect();
+                let mean = |value: &dyn Fn(f64, f64) -> f64| {
+                    pixels.iter().map(|&at| value(i.at(at), p.at(at))).sum::<f64>() / pixels.len() as f64
+                };
+                let (mean_i, mean_p) = (mean(&|i, _| i), mean(&|_, p| p));
+                let a =
+                    mean(&|i, p| (i - mean_i) * (p - mean_p)) / (mean(&|i, _| (i - mean_i).powi(2)) + 0.01);
+                if fits { [a, mean_p - a * mean_i][map] } else { mean_p }
+            })
+        }),
+    }
+}
+
 fn cases() -> Vec<Case> {
     let (window, alone) =
         (Window::new([0, 4, 1], Border::Reflect), || [None, Some(noise([1, 2, 21, 37], 1.1)), None, None]);
@@ -141,8 +173,12 @@ fn results(kernels: Kernels, case: &Case, grad: &Grid, single: bool) -> Vec<Grid
         samples.each_ref().map(|each| each.as_ref().map(|(samples, size)| View::new(samples, size).unwrap())),
         single,
     );
-    let (finite, mut output) = (Finite::default(), singles(grad));
-    kernels.forward(&task, ViewMut::new(&mut output, &task.output().size).unwrap(), &finite).unwrap();
+    let (finite, Shape { size, kind }) = (Finite::default(), task.output());
+    let (mut narrow, mut wide) = (singles(grad), grad.data.clone());
+    let output =
+        if kind == Kind::Double { ViewMut::new(&mut wide, &size) } else { ViewMut::new(&mut narrow, &size) };
+    kernels.forward(&task, output.unwrap(), &finite).unwrap();
+    let output = if kind == Kind::Double { wide } else { narrow.into_iter().map(f64::from).collect() };
 
     let shapes = kernels.gradient_shapes(&task).unwrap();
     let mut room = shapes
@@ -161,10 +197,7 @@ fn results(kernels: Kernels, case: &Case, grad: &Grid, single: bool) -> Vec<Grid
             sums
         },
     );
-    [Grid { size: grad.size, data: output.into_iter().map(f64::from).collect() }]
-        .into_iter()
-        .chain(summed)
-        .collect()
+    [Grid { size: grad.size, data: output }].into_iter().chain(summed).collect()
 }
 
 fn dot(a: &Grid, b: &Grid) -> f64 {
@@ -173,7 +206,9 @@ fn dot(a: &Grid, b: &Grid) -> f64 {
 
 /// Each gradient is held to the oracle's central difference along a direction of noise.
 pub fn agree_with_the_oracle(kernels: &[Kernels]) {
-    for (number, case) in cases().iter().enumerate() {
+    let only_on_the_cpu: Vec<_> =
+        [false, true].into_iter().filter(|_| !cuda::runs_on(Device::Cpu)).map(even).collect();
+    for (number, case) in cases().iter().chain(&only_on_the_cpu).enumerate() {
         let expected = (case.expected)(&case.operands);
         let grad = noise(expected.size, 1.9);
         let slope = |(index, operand): (usize, &Option<Grid>)| {
