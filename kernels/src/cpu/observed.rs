@@ -151,26 +151,29 @@ impl<'a> Observed<'a> {
             weights.read(place, false, w);
             transpose(w);
         }
-        let ([least, most], eps_varies) = (
-            [V::constant(V::Real::EPS_RANGE[0]), V::constant(V::Real::EPS_RANGE[1])],
-            !plain && !self.is_plain(),
-        );
-        let largest_scale = if place.columns.is_uniform() { scale[0] } else { largest(scale) };
-        for j in 0..features {
-            let error = V::constant(errors[j]);
+        let (least, most) = (V::constant(V::Real::EPS_RANGE[0]), V::constant(V::Real::EPS_RANGE[1]));
+        let weighted = !plain && self.weights.is_some();
+        let largest_scale = if place.columns.is_uniform() && !weighted { scale[0] } else { largest(scale) };
+        let mut eps_varies = !plain && matches!(self.eps, Regulariser::Maps(_));
+        if let Regulariser::Values(eps) = &self.eps {
+            for j in 0..features {
+                let (own, floor) = (V::constant(eps[j]).max(least), V::constant(errors[j]) * largest_scale);
+                maps[j][..4].fill(floor.max(own).min(most));
+                // Under weights one window's floor may be far above its neighbour's.
+                eps_varies |= weighted && !V::constant(f64::NAN).if_above(floor, own).all_finite();
+            }
+        }
+        for j in 0..if eps_varies { features } else { 0 } {
+            let (error, map) = (V::constant(errors[j]), &mut maps[j]);
             match &self.eps {
-                Regulariser::Values(eps) if !eps_varies => {
-                    maps[j][..4].fill((error * largest_scale).max(V::constant(eps[j]).max(least)).min(most));
-                }
-                _ if plain => {}
-                Regulariser::Values(eps) => maps[j].fill(V::constant(eps[j])),
+                Regulariser::Values(eps) => map.fill(V::constant(eps[j])),
                 Regulariser::Maps(planes) => {
-                    planes[j].read(place, true, &mut maps[j]);
-                    transpose(&mut maps[j]);
+                    planes[j].read(place, true, map);
+                    transpose(map);
                 }
             }
-            for k in 0..if eps_varies { LINE } else { 0 } {
-                maps[j][k] = (error * scale[k]).max(maps[j][k].max(least)).min(most);
+            for k in 0..LINE {
+                map[k] = (error * scale[k]).max(map[k].max(least)).min(most);
             }
         }
         Windows { moments, scale, w, eps: maps, eps_varies }
