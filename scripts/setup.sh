@@ -144,13 +144,12 @@ use_python_peers() {
 # Builds the package in python/, and lets that Python import it.
 use_python_package() {
     use_python_peers
-    require_compiler
     local root dir
     root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
     dir=${CARGO_TARGET_DIR:-$root/target}/python/site
     say "building the Python package into $dir"
     rm -rf "$dir" "$root/python/build"
-    pip_into "$dir" --quiet --no-deps --no-build-isolation "$root/python" || die "the Python package did not build."
+    GUIDED_FILTER_KERNELS=1 pip_into "$dir" --quiet --no-deps --no-build-isolation "$root/python" || die "the Python package did not build."
     export PYTHONPATH=$dir${PYTHONPATH:+:$PYTHONPATH}
 }
 

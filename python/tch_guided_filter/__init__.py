@@ -1,10 +1,11 @@
 """The guided image filter as a fast, differentiable layer, with fused CPU and CUDA kernels.
 
 `GuidedUpsampler` replaces bilinear upsampling in a network. The other classes replace those of
-guided_filter_pytorch, and `guided_blur` replaces kornia's.
+guided_filter_pytorch, and `guided_blur` and `GuidedBlur` replace kornia's.
 """
 
-from .blur import guided_blur
+from . import _operators  # noqa: F401
+from .blur import GuidedBlur, guided_blur
 from .guided_filter import BoxFilter, ConvGuidedFilter, FastGuidedFilter, GuidedFilter
 from .upsampler import GuidedUpsampler, apply_coefficients
 
@@ -12,6 +13,7 @@ __all__ = [
     "BoxFilter",
     "ConvGuidedFilter",
     "FastGuidedFilter",
+    "GuidedBlur",
     "GuidedFilter",
     "GuidedUpsampler",
     "apply_coefficients",

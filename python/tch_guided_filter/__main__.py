@@ -1,4 +1,4 @@
-"""Compares the fused kernels with plain ops on a device, and prints a report for a bug report."""
+"""Says whether the fused kernels are in use on a device, and compares them with plain ops."""
 
 import argparse
 import platform
@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 import torch
 
-from ._operators import OPERATORS
+from ._report import check
 
 
 def main() -> None:
@@ -18,7 +18,7 @@ def main() -> None:
     print(f"Python:          {platform.python_version()} on {platform.platform()}")
     print(f"torch:           {torch.__version__}", flush=True)
     try:
-        report, passed = OPERATORS.check(device)
+        report, passed = check(device)
     except (ValueError, RuntimeError) as error:
         sys.exit(f"error: {error}")
     print(report)

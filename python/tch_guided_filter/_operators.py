@@ -1,107 +1,67 @@
-"""Loads the operators, and brings Python's values into the types that they take."""
+"""An operator for each layer, made of the primitives. Programs that were exported earlier name these."""
 
-from numbers import Integral, Real
-from pathlib import Path
-from typing import Literal
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
-import torch
-import torch.onnx
 from torch import Tensor
+from torch.nn.functional import conv2d
 
-TORCH_VERSION = "2.15.0"
+from . import _functional, _upsampling
+from ._dispatch import OPERATORS, differentiated
+from ._report import check
 
-# libtorch's C++ interface changes with every version, so another could crash the process.
-if torch.__version__.split("+")[0] != TORCH_VERSION:
-    raise ImportError(
-        f"tch_guided_filter is built for torch {TORCH_VERSION}, but torch {torch.__version__} is "
-        f"installed. Run `pip install torch=={TORCH_VERSION}`."
+
+def _guided_upsampler(image: Tensor, coarse: Tensor, *rest: Any) -> Tensor:
+    first, second, last, (log_eps, gain, smoothing, backend) = (
+        rest[:2],
+        rest[2:4],
+        rest[4:6],
+        rest[6:],
     )
-_LIBRARY = Path(__file__).with_name("libtch_guided_filter.so")
-if not _LIBRARY.exists():
-    raise ImportError(
-        f"{_LIBRARY.parent} is the source of tch_guided_filter, without its compiled library. "
-        "Install the package with pip, and start Python in another folder."
+    standard = _upsampling.standardised(image, coarse, first[0].size(1), gain.numel())
+    hidden = conv2d(_upsampling.for_network(standard, first[0]), *first, padding=1).relu()
+    learned = conv2d(conv2d(hidden, *second).relu(), *last)
+    return _upsampling.upsampled(
+        image, coarse, standard, learned, log_eps, gain, smoothing, backend
     )
-torch.ops.load_library(str(_LIBRARY))  # type: ignore[no-untyped-call, unused-ignore]
-OPERATORS = torch.ops.tch_guided_filter
-
-Size = int | tuple[int, int]
-Mode = Literal["per_channel", "joint"]
-Border = Literal["shrink", "reflect", "symmetric"]
-Precision = Literal["double", "single"]
-Backend = Literal["auto", "tensor"]
 
 
-def _for_onnx() -> bool:
-    return bool(torch.onnx.is_in_onnx_export())
+def _backward(layer: Callable[..., Tensor], *arguments: Any) -> list[Tensor]:
+    *given, grad, needed = arguments
+
+    def of_tensors(*tensors: Tensor) -> Tensor:
+        rest = iter(tensors)
+        return layer(*(next(rest) if isinstance(each, Tensor) else each for each in given))
+
+    tensors = [each for each in given if isinstance(each, Tensor)]
+    return [each for each in differentiated(of_tensors, tensors, grad, needed) if each is not None]
 
 
-# Dynamo would take that to be False even in an export. This is what `assume_constant_result` does,
-# without the seconds that it takes to import the compiler.
-vars(_for_onnx)["_dynamo_marked_constant"] = True
+_WINDOW = "int[2] radius, str border, str precision, str backend"
+_FIT = f"Tensor? weights, Tensor? eps_map, float eps, str mode, {_WINDOW}"
+_LAYERS: dict[Callable[..., Tensor], str] = {
+    _functional.box_filter: f"Tensor input, bool mean, {_WINDOW}",
+    _functional.guided_filter: f"Tensor guide, Tensor input, {_FIT}, int subsample",
+    _functional.fast_guided_filter: "Tensor low_guide, Tensor low_input, Tensor guide, "
+    f"{_FIT}, bool averaged, bool align_corners",
+    _functional.apply_coefficients: "Tensor a, Tensor b, Tensor guide, bool align_corners",
+    _functional.learned_moments: "Tensor low_guide, Tensor low_input, Tensor window, int radius",
+    _guided_upsampler: "Tensor image, Tensor coarse, Tensor weight0, Tensor bias0, Tensor weight2, "
+    "Tensor bias2, Tensor weight4, Tensor bias4, Tensor log_eps, Tensor gain, Tensor smoothing, "
+    "str backend",
+}
 
 
-def run(layer: str, *arguments: object) -> Tensor:
-    """Calls the operator for `layer`, which checks the values of its arguments."""
-    operator = getattr(OPERATORS, f"{layer}_portable" if _for_onnx() else layer)
-    output: Tensor = operator.default(*arguments)
-    return output
+def _define(name: str, signature: str, function: Callable[..., Any]) -> None:
+    OPERATORS.define(name + signature)
+    OPERATORS.impl(name, function, "CompositeImplicitAutograd")
 
 
-def require_tensors(**tensors: object) -> None:
-    for name, value in tensors.items():
-        if not isinstance(value, Tensor):
-            raise TypeError(f"{name} is {type(value).__name__}, but must be a torch.Tensor")
-
-
-def whole(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} is {value!r}, but must be an integer")
-    if not least <= int(value) < 2**31:
-        raise ValueError(f"{name} is {value}, but must be from {least} to {2**31 - 1}")
-    return int(value)
-
-
-def pair(name: str, value: Size, least: int) -> tuple[int, int]:
-    """A size along the height and along the width."""
-    if not isinstance(value, (tuple, list)):
-        value = (value, value)
-    if len(value) != 2:
-        raise ValueError(f"{name} is {value}, but must be one integer or two")
-    return whole(name, value[0], least), whole(name, value[1], least)
-
-
-def _could_count_planes(eps: Tensor, image: Tensor) -> bool:
-    """Broadcasting would lay these sizes along the height and the width."""
-    sizes = [size for size in eps.shape if size != 1]
-    planes = list(image.shape[:2])
-    return sizes in (planes, planes[:1], planes[1:])
-
-
-def split_eps(eps: float | Tensor, *images: Tensor) -> tuple[Tensor | None, float]:
-    """An operator's `eps_map` and `eps`, of which the first counts if it is there."""
-    if isinstance(eps, Tensor):
-        if eps.dim() in (1, 2) and any(_could_count_planes(eps, image) for image in images):
-            raise ValueError(
-                f"eps has shape {list(eps.shape)}, which may mean samples, channels or pixels; "
-                "give it four dimensions, such as eps.view(1, -1, 1, 1) for the channels"
-            )
-        return eps[(None,) * (4 - eps.dim())], 1.0
-    if not isinstance(eps, (float, Real)):
-        raise TypeError(f"eps is {eps!r}, but must be a number or a tensor")
-    return None, float(eps)
-
-
-def promoted(input: Tensor, *guides: Tensor) -> Tensor:
-    """`input` in the dtype that arithmetic with `guides` gives. An output has its input's dtype."""
-    for guide in guides:
-        if input.dtype != guide.dtype and input.is_floating_point() and guide.is_floating_point():
-            input = input.to(torch.promote_types(input.dtype, guide.dtype))
-    return input
-
-
-def stored_like(input: Tensor, derived: Tensor) -> Tensor:
-    """`derived`, channels-last if `input` is. An output is stored as the operator's input is."""
-    if input.stride(1) == 1:
-        return derived.contiguous(memory_format=torch.channels_last)
-    return derived
+_define("check", "(str device) -> (str, bool)", check)
+for _layer, _arguments in _LAYERS.items():
+    _name = _layer.__name__.lstrip("_")
+    _define(_name, f"({_arguments}) -> Tensor", _layer)
+    _define(f"{_name}_portable", f"({_arguments}) -> Tensor", _layer)
+    _signature = f"({_arguments}, Tensor grad, bool[] needed) -> Tensor[]"
+    _define(f"{_name}_backward", _signature, partial(_backward, _layer))

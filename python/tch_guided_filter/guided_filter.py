@@ -5,21 +5,29 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from ._operators import (
-    Backend,
-    Border,
-    Mode,
-    Precision,
-    Size,
-    pair,
+from . import _checks
+from ._checks import Backend, Border, Mode, Precision, Size, pair, whole
+from ._functional import (
+    applied,
+    box_filter,
+    fast_guided_filter,
+    guided_filter,
+    learned_moments,
     promoted,
-    require_tensors,
-    run,
     split_eps,
-    stored_like,
-    whole,
 )
-from .upsampler import apply_coefficients
+
+# These look at sizes, so torch.fx must record them whole.
+for _name in (
+    "box_filter",
+    "guided_filter",
+    "fast_guided_filter",
+    "learned_moments",
+    "_eps_of",
+    "_joined",
+    "_applied",
+):
+    torch.fx.wrap(_name)
 
 
 class _Windowed(nn.Module):
@@ -28,8 +36,13 @@ class _Windowed(nn.Module):
         pair("r", r, 0)
         self.r, self.border, self.precision, self.backend = r, border, precision, backend
 
-    def _window(self) -> tuple[object, ...]:
-        return pair("r", self.r, 0), str(self.border), str(self.precision), str(self.backend)
+    def _radius(self) -> list[int]:
+        if not torch.jit.is_scripting():
+            return pair("r", self.r, 0)
+        if isinstance(self.r, int):
+            return [self.r, self.r]
+        else:
+            return [self.r[0], self.r[1]]
 
     def extra_repr(self) -> str:
         options = {name: value for name, value in vars(self).items() if name[0] != "_"}
@@ -61,25 +74,15 @@ class BoxFilter(_Windowed):
         self.mean = bool(mean)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Takes `[N, C, H, W]`, and returns the same shape."""
-        require_tensors(x=x)
-        return run("box_filter", x, self.mean, *self._window())
+        """Takes `[N, C, H, W]`, and returns the same shape. Integers are summed exactly, as int64."""
+        return box_filter(x, self.mean, self._radius(), self.border, self.precision, self.backend)
 
 
-class _Fitted(_Windowed):
-    eps: float | Tensor
-    mode: Mode
-
-    def _fit(
-        self, weights: Tensor | None, eps: float | Tensor | None, *images: Tensor
-    ) -> tuple[object, ...]:
-        if weights is not None:
-            require_tensors(weights=weights)
-        eps = self.eps if eps is None else eps
-        return weights, *split_eps(eps, *images), str(self.mode), *self._window()
+def _eps_of(own: int | float | Tensor, given: float | Tensor | None) -> tuple[Tensor | None, float]:
+    return split_eps(own) if given is None else split_eps(given)
 
 
-class GuidedFilter(_Fitted):
+class GuidedFilter(_Windowed):
     """Smooths an input while keeping the edges of a guide.
 
     Args:
@@ -120,12 +123,23 @@ class GuidedFilter(_Fitted):
             weights: each pixel's confidence, `[N or 1, 1, H, W]`. A pixel of weight 0 is ignored.
             eps: in place of the layer's. A tensor may vary by sample, channel or pixel.
         """
-        require_tensors(x=x, y=y)
-        fit = self._fit(weights, eps, x, y)
-        return run("guided_filter", x, promoted(y, x), *fit, self.subsample)
+        both = _eps_of(self.eps, eps)
+        return guided_filter(
+            x,
+            y,
+            weights,
+            both[0],
+            both[1],
+            self.mode,
+            self._radius(),
+            self.border,
+            self.precision,
+            self.backend,
+            self.subsample,
+        )
 
 
-class FastGuidedFilter(_Fitted):
+class FastGuidedFilter(_Windowed):
     """Fits the filter at a low resolution, and applies it to a full-size guide.
 
     Args:
@@ -166,10 +180,22 @@ class FastGuidedFilter(_Fitted):
             hr_x: the guide, `[N or 1, G, H, W]`.
             weights, eps: as for `GuidedFilter`, at the low resolution.
         """
-        require_tensors(lr_x=lr_x, lr_y=lr_y, hr_x=hr_x)
-        images = lr_x, promoted(lr_y, lr_x, hr_x), hr_x
-        fit = self._fit(weights, eps, lr_x, lr_y)
-        return run("fast_guided_filter", *images, *fit, self.averaged, self.align_corners)
+        both = _eps_of(self.eps, eps)
+        return fast_guided_filter(
+            lr_x,
+            lr_y,
+            hr_x,
+            weights,
+            both[0],
+            both[1],
+            self.mode,
+            self._radius(),
+            self.border,
+            self.precision,
+            self.backend,
+            self.averaged,
+            self.align_corners,
+        )
 
 
 class ConvGuidedFilter(nn.Module):
@@ -217,17 +243,33 @@ class ConvGuidedFilter(nn.Module):
             x_hr: the guide, `[N or 1, channels or 1, H, W]`.
             features: `[N, feature_channels, h, w]`, if that count is not 0.
         """
-        require_tensors(x_lr=x_lr, y_lr=y_lr, x_hr=x_hr)
         window = self.box_filter.weight
-        moments = run("learned_moments", x_lr, y_lr, window, self.radius)
-        mean_i, mean_p, *inputs = moments.unbind()
-        if features is not None or self.feature_channels:
-            require_tensors(features=features)
-            needed = (y_lr.shape[0], self.feature_channels, *y_lr.shape[2:])
-            if features is None or features.shape != needed:
+        moments = learned_moments(x_lr, y_lr, window, self.radius)
+        a = self.conv_a(_joined(moments, features, self.feature_channels, window))
+        return _applied(a, moments, x_lr, y_lr, x_hr, self.align_corners)
+
+
+def _joined(moments: Tensor, features: Tensor | None, channels: int, like: Tensor) -> Tensor:
+    """The network's input: `cov(I, p)`, `var(I)` and any features."""
+    if not torch.jit.is_scripting():
+        if features is not None or channels:
+            _checks.tensor("features", features)
+            needed = (moments.size(1), channels, *moments.shape[3:])
+            if features is None or (not torch.jit.is_tracing() and features.shape != needed):
                 raise ValueError(f"features must have shape {list(needed)}")
-            inputs.append(features)
-        a = self.conv_a(torch.cat(inputs, 1).to(window.dtype))
-        b = stored_like(y_lr, torch.addcmul(mean_p, a, mean_i, value=-1))
-        output = apply_coefficients(a, b, x_hr, self.align_corners)
-        return output.to(promoted(y_lr, x_lr, x_hr).dtype)
+    inputs = [moments[2], moments[3]]
+    if features is not None:
+        inputs.append(features)
+    return torch.cat(inputs, 1).to(like.dtype)
+
+
+def _applied(
+    a: Tensor, moments: Tensor, x_lr: Tensor, y_lr: Tensor, x_hr: Tensor, corners: bool
+) -> Tensor:
+    if not torch.jit.is_scripting():
+        _checks.image("x_hr", x_hr, y_lr)
+        _checks.channels("x_hr", x_hr, 1, y_lr.size(1))
+    dtype = torch.promote_types(promoted(y_lr, x_lr), x_hr.dtype)
+    return applied(
+        a.to(moments.dtype), moments[1] - a * moments[0], x_hr, corners, "auto", y_lr, dtype
+    )

@@ -3,7 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from ._operators import Backend, require_tensors, run, whole
+from ._checks import Backend, whole
+from ._functional import apply_coefficients as _apply_coefficients
+from ._upsampling import for_network, standardised, upsampled
+
+# These look at sizes, so torch.fx must record them whole.
+for _name in "_apply_coefficients", "for_network", "standardised", "upsampled":
+    torch.fx.wrap(_name)
 
 # As in the crate's src/layers/upsampler.rs. A test holds the two to each other.
 _HIDDEN_CHANNELS = 16
@@ -34,7 +40,6 @@ class GuidedUpsampler(nn.Module):
     ) -> None:
         super().__init__()
         self.channels, self.backend = whole("channels", channels, 1), backend
-        # The operator runs this network from its parameters, so hooks on its parts are not called.
         self.guide = nn.Sequential(
             nn.Conv2d(whole("image_channels", image_channels, 1), _HIDDEN_CHANNELS, 3, padding=1),
             nn.ReLU(),
@@ -66,10 +71,11 @@ class GuidedUpsampler(nn.Module):
             image: `[N or 1, image_channels, H, W]`, in [0, 1], 0–255 or normalised.
             coarse: `[N, channels, h, w]`, at any ratio. The grids line up as in `interpolate`.
         """
-        require_tensors(image=image, coarse=coarse)
-        guide = [each for conv in self._convolutions() for each in (conv.weight, conv.bias)]
-        vectors = self.log_eps, self.gain, self.smoothing
-        return run("guided_upsampler", image, coarse, *guide, *vectors, str(self.backend))
+        standard = standardised(image, coarse, self.guide[0].in_channels, self.channels)
+        learned = self.guide(for_network(standard, self.log_eps))
+        return upsampled(
+            image, coarse, standard, learned, self.log_eps, self.gain, self.smoothing, self.backend
+        )
 
     def extra_repr(self) -> str:
         return f"channels={self.channels}, backend={self.backend!r}"
@@ -87,5 +93,4 @@ def apply_coefficients(a: Tensor, b: Tensor, guide: Tensor, align_corners: bool 
     Returns:
         `[N, C, H, W]`, of the dtype of `b`.
     """
-    require_tensors(a=a, b=b, guide=guide)
-    return run("apply_coefficients", a, b, guide, bool(align_corners))
+    return _apply_coefficients(a, b, guide, align_corners)

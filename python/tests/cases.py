@@ -1,8 +1,14 @@
 """One small call of everything in the package."""
 
+import pytest
 import tch_guided_filter as ours
 import torch
 from torch import nn
+
+
+def needs_torch(version):
+    """For what an older PyTorch cannot do with any layer."""
+    return pytest.mark.skipif(torch.__version__ < version, reason=f"needs torch {version}")
 
 
 class Blur(nn.Module):
@@ -41,6 +47,7 @@ CASES = {
     "coefficients": (Apply, [(2, 3), 2, [3]]),
     "blur": (lambda: Blur(5, 1e-2), [3, 2]),
     "blur subsampled": (lambda: Blur(5, 1e-2, "reflect", 2), [1, 2]),
+    "blur even": (lambda: ours.GuidedBlur((2, 4), 1e-2, "replicate"), [2, 2]),
 }
 
 

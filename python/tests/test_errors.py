@@ -21,6 +21,7 @@ WRONG_VALUES = {
     "eps is 0": lambda: GuidedFilter(1, 0)(X, X),
     "eps is -1": lambda: GuidedFilter(1)(X, X, eps=-torch.ones(())),
     "eps is nan": lambda: guided_blur(X, X, 4, torch.nan),
+    "eps is -2": lambda: guided_blur(X, X, 4, torch.tensor([1.0, -2.0])),
     "eps has shape": lambda: guided_blur(X, X, 3, torch.ones(5)),
     r"eps has shape \[3\], which": lambda: GuidedFilter(1, torch.ones(3))(X[..., :3], X[..., :3]),
     r"eps has shape \[2, 3\], which": lambda: FastGuidedFilter(1, torch.ones(2, 3))(

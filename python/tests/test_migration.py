@@ -30,6 +30,45 @@ def test_classes_take_the_same_arguments(cls):
 
 def test_guided_blur_takes_the_same_arguments():
     assert signature(ours.guided_blur) == signature(kornia.filters.guided_blur)
+    assert signature(ours.GuidedBlur) == signature(kornia.filters.GuidedBlur)
+    x, sides = (noise(1, 3, 9, 9), noise(1, 2, 9, 9)), (ours.GuidedBlur, kornia.filters.GuidedBlur)
+    a, b = (side((3, 4), 0.1, "constant", 2) for side in sides)
+    assert repr(a) == repr(b)
+    assert_agree(results(a, x), results(b, x))
+
+
+def test_the_box_filter_has_its_own_module_and_takes_integers():
+    from tch_guided_filter.box_filter import BoxFilter
+
+    for x in torch.randint(2**55, (1, 2, 9, 8)), torch.randint(256, (1, 2, 9, 8)).byte():
+        assert torch.equal(BoxFilter(2)(x), theirs.BoxFilter(2)(x))
+
+
+def test_a_transformers_model_initialises_a_new_upsampler(tmp_path):
+    transformers = pytest.importorskip("transformers")
+
+    class Model(transformers.PreTrainedModel):
+        config_class = transformers.PretrainedConfig
+
+        def __init__(self, config, upsamples=True):
+            super().__init__(config)
+            self.head = nn.Linear(2, 2)
+            self.upsampler = ours.GuidedUpsampler(3) if upsamples else None
+            self.post_init()
+
+        def _init_weights(self, module):
+            super()._init_weights(module)
+            if isinstance(module, ours.GuidedUpsampler):
+                module.reset_parameters()
+
+    Model(transformers.PretrainedConfig(), upsamples=False).save_pretrained(tmp_path)
+    model, new = Model.from_pretrained(tmp_path), ours.GuidedUpsampler(3)
+    for name in "log_eps", "gain", "smoothing":
+        assert torch.equal(getattr(model.upsampler, name), getattr(new, name))
+    # Once it is in the checkpoint, it keeps what it has learned.
+    nn.init.ones_(model.upsampler.gain)
+    model.save_pretrained(tmp_path)
+    assert_agree(Model.from_pretrained(tmp_path).parameters(), model.parameters(), 0)
 
 
 @pytest.mark.parametrize("r, guides, eps", itertools.product([1, 4], [1, 3], [(), (1e-2,)]))

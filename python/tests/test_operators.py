@@ -2,11 +2,17 @@
 
 import copy
 import pickle
+from functools import partial
 
 import pytest
 import torch
-from cases import assert_agree, case, results
+from cases import assert_agree, case, noise, results
+from tch_guided_filter._plain import Task
+from torch.autograd import forward_ad
+from torch.autograd.functional import hessian, jacobian
+from torch.nn.utils import prune
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
 
 
 class Calls(TorchDispatchMode):
@@ -31,7 +37,8 @@ def test_opcheck(name, layout):
     layer, x = case(name)
     with Calls() as calls:
         results(layer, layout(x))
-    assert {func.name().endswith("_backward") for func, _ in calls.ours} == {False, True}
+    passes = {func.name().endswith("_backward") for func, _ in calls.ours}
+    assert passes == (set() if name == "radius 0" else {False, True})
     for func, args in calls.ours:
         forward = not func.name().endswith("_backward")
         args = [a.detach().requires_grad_(forward) if torch.is_tensor(a) else a for a in args]
@@ -47,7 +54,9 @@ def test_first_and_second_derivatives(name):
         return torch.func.functional_call(layer, parameters, inputs[: len(x)])
 
     inputs = (*x, *(each.detach().requires_grad_() for each in layer.parameters()))
-    assert torch.autograd.gradcheck(call, inputs, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradcheck(
+        call, inputs, fast_mode=True, check_forward_ad=True, check_batched_grad=True
+    )
     assert torch.autograd.gradgradcheck(call, inputs, fast_mode=True)
 
 
@@ -58,14 +67,51 @@ def test_torch_func(name):
     assert_agree(torch.func.vmap(loss)(x), wanted)
 
 
-def test_a_tracer_gets_the_same_gradients_and_no_second_ones(name):
+def test_a_dispatch_mode_gets_the_same_gradients(name):
     layer, x = case(name, torch.float64)
     wanted = results(layer, x)
     with Calls():
         assert_agree(results(layer, x), wanted, 1e-12)
-        first = torch.autograd.grad(layer(*x).square().sum(), x, create_graph=True)
-        with pytest.raises(RuntimeError, match="not implemented"):
-            first[-1].sum().backward()
+
+
+def test_checkpointing(name):
+    layer, x = case(name)
+    block = partial(checkpoint, lambda *x: layer(*(each * 1 for each in x)), use_reentrant=False)
+    assert_agree(results(block, x), results(layer, x)[: len(x) + 1], 0)
+
+
+def test_vectorised_jacobians_and_hessians(name):
+    layer, (first, *rest) = case(name, torch.float64, batch=1, size=(4, 4))
+
+    def few(x):
+        return layer(x, *rest).flatten()[::9].square()
+
+    for function, of in (jacobian, few), (hessian, lambda x: few(x).sum()):
+        if first.numel() < 100 or function is jacobian:
+            assert_agree([function(of, first, vectorize=True)], [function(of, first)], 1e-9)
+
+
+def test_forward_mode_through_the_operator():
+    task, x = Task("sum", [3, 3], torch.float64, False, False), noise(1, 1, 4, 5).detach()
+
+    def call(x):
+        return torch.ops.tch_guided_filter.fused(None, x, None, None, *task)[0]
+
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(call(forward_ad.make_dual(x, 2 * x))).tangent
+    assert_agree([tangent, torch.func.jvp(call, (x,), (2 * x,))[1]], [call(2 * x)] * 2, 1e-12)
+
+
+def test_the_upsamplers_convolutions_are_ordinary_modules():
+    layer, x = case("upsampler")
+    calls = []
+    layer.guide[0].register_forward_hook(lambda *_: calls.append(1))
+    prune.l1_unstructured(layer.guide[0], "weight", 0.5)
+    torch.nn.utils.spectral_norm(layer.guide[2])
+    torch.nn.utils.parametrizations.weight_norm(layer.guide[4])
+    for _ in range(2):
+        assert all(each.abs().max() > 0 for each in results(layer, x))
+    assert len(calls) == 2
 
 
 def test_autocast(name):

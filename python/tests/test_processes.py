@@ -1,17 +1,17 @@
 """Threads, forked workers, several ranks, and starting up."""
 
 import os
+import shutil
 import subprocess
 import sys
 import threading
 import time
-from importlib.metadata import requires
 from pathlib import Path
 
 import pytest
 import tch_guided_filter as ours
 import torch
-from cases import assert_agree, case, results
+from cases import assert_agree, case, needs_torch, results
 from torch import distributed
 
 
@@ -92,10 +92,26 @@ def rank_of_two(rank, folder):
     distributed.destroy_process_group()
 
 
-def test_two_ranks_get_the_whole_batchs_gradients(tmp_path):
+def sharded_rank(rank, folder):
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    layer, x = torch.load(folder / "case.pt", weights_only=False)
+    fully_shard(layer, mesh=init_device_mesh("cpu", (2,)))
+    layer(*(each[rank : rank + 1] for each in x)).square().mean().backward()
+    torch.save([each.grad.full_tensor() for each in layer.parameters()], folder / f"{rank}.pt")
+    distributed.destroy_process_group()
+
+
+@pytest.mark.parametrize(
+    "work", [rank_of_two, pytest.param(sharded_rank, marks=needs_torch("2.6"))]
+)
+def test_two_ranks_get_the_whole_batchs_gradients(work, tmp_path):
     layer, x = case("upsampler", torch.float64)
     torch.save((layer, x), tmp_path / "case.pt")
-    torch.multiprocessing.spawn(rank_of_two, (tmp_path,), nprocs=2)
+    torch.multiprocessing.spawn(work, (tmp_path,), nprocs=2)
     wanted = torch.autograd.grad(layer(*x).square().mean(), list(layer.parameters()))
     for rank in range(2):
         assert_agree(torch.load(tmp_path / f"{rank}.pt"), wanted, 1e-10)
@@ -118,32 +134,26 @@ def test_the_device_check():
     assert missing.returncode == 1 and missing.stderr.startswith("error: device cuda:99 is not")
 
 
-def test_another_torch_is_refused_before_the_library_loads():
-    outcome = python("-c", "import torch; torch.__version__ = '2.14.1'; import tch_guided_filter")
-    (needed,) = requires("tch-guided-filter")
-    message = outcome.stderr.splitlines()[-1]
-    assert message.startswith("ImportError") and "2.14.1" in message and needed in message
-
-
-def test_a_build_without_rust_says_so(tmp_path):
-    setup = Path(__file__).parents[1] / "setup.py"
-    outcome = subprocess.run(
-        [sys.executable, setup], env={"PATH": str(tmp_path)}, capture_output=True
+def test_a_build_without_rust_runs_on_plain_ops_and_says_so_once(tmp_path):
+    source = shutil.copytree(
+        Path(__file__).parents[1], tmp_path / "source", ignore=lambda *_: ["build", "tests"]
     )
-    assert outcome.returncode == 1
-    assert outcome.stderr.count(b"\n") == 1 and b"rustup.rs" in outcome.stderr
-
-
-def test_a_build_for_another_torch_says_so(tmp_path):
-    (tmp_path / "torch-2.14.1.dist-info").mkdir()
-    (tmp_path / "torch-2.14.1.dist-info/METADATA").write_text("Name: torch\nVersion: 2.14.1\n")
-    command, variables = (
-        [sys.executable, Path(__file__).parents[1] / "setup.py"],
-        {"PYTHONPATH": str(tmp_path)},
+    command = [sys.executable, "setup.py", "--quiet", "build", "--build-lib", tmp_path / "site"]
+    variables = {"PATH": str(tmp_path), "PYTHONPATH": os.environ.get("PYTHONPATH", "")}
+    refused = subprocess.run(
+        command, cwd=source, env=variables | {"GUIDED_FILTER_KERNELS": "1"}, capture_output=True
     )
-    outcome = subprocess.run(command, env=os.environ | variables, capture_output=True)
-    assert outcome.returncode == 1
-    assert outcome.stderr.count(b"\n") == 1 and b"torch 2.14.1 is installed" in outcome.stderr
+    assert refused.returncode == 1 and b"rustup.rs" in refused.stderr
+    subprocess.run(command, cwd=source, env=variables, check=True, capture_output=True)
+
+    arguments = [sys.executable, "-W", "always", "-m", "tch_guided_filter", "--device", "cpu"]
+    report = subprocess.run(arguments, cwd=tmp_path / "site", capture_output=True, text=True)
+    assert (
+        report.returncode == 0
+        and "not in use" in report.stdout
+        and report.stdout.count("Plain") == 10
+    )
+    assert report.stderr.count("has no fused kernels") == 1 and "rustup.rs" in report.stderr
 
 
 def test_the_library_holds_no_path_of_this_machine():

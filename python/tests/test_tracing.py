@@ -1,10 +1,9 @@
 """torch.compile, torch.export, TorchScript and ONNX."""
 
-import onnx
-import onnxruntime
 import pytest
 import torch
-from cases import Blur, arguments, assert_agree, case, noise, results
+import tch_guided_filter as ours
+from cases import arguments, assert_agree, case, needs_torch, results
 from torch.export import Dim
 
 
@@ -13,6 +12,7 @@ def fresh():
     torch.compiler.reset()
 
 
+@needs_torch("2.6")
 def test_one_compiled_graph_serves_every_size(name):
     layer, x = case(name, batch=5, size=(8, 11))
     compiled = torch.compile(layer, fullgraph=True, dynamic=True)
@@ -22,12 +22,50 @@ def test_one_compiled_graph_serves_every_size(name):
         assert_agree(results(compiled, x), results(layer, x), 1e-5)
 
 
-def test_the_plain_ops_of_an_even_window_compile():
-    layer, x = Blur(4, 1e-2), (noise(2, 3, 8, 11), noise(2, 2, 8, 11))
-    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend="aot_eager")
-    assert_agree(results(compiled, x), results(layer, x))
+def test_autocast_holds_in_compiled_code(name):
+    layer, x = case(name)
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    with torch.autocast("cpu", torch.bfloat16):
+        found, wanted = compiled(*x), layer(*x)
+    assert_agree([found], [wanted], 1e-6)
+    assert torch.equal(found, compiled(*x)) == (name not in ("conv", "upsampler"))
 
 
+@needs_torch("2.6")
+def test_compiled_autograd(name):
+    layer, x = case(name)
+    wanted = torch.autograd.grad(layer(*x).square().sum(), x)
+    with torch._dynamo.compiled_autograd._enable(
+        torch.compile(backend="aot_eager", fullgraph=True)
+    ):
+        layer(*x).square().sum().backward()
+    assert_agree([each.grad for each in x], wanted, 1e-6)
+
+
+@needs_torch("2.7")
+def test_a_changing_eps_is_compiled_twice_at_most():
+    layer, x = case("guided")
+
+    def both(eps):
+        return layer(*x, eps=eps) + ours.guided_blur(*x, 4, eps)
+
+    compiled = torch.compile(both, fullgraph=True)
+    compiled(0.1), compiled(0.2)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        assert_agree([compiled(0.003)], [both(0.003)], 1e-6)
+
+
+@needs_torch("2.6")
+def test_aotinductor(tmp_path):
+    layer, x = case("fast")
+    program = torch.export.export(layer, tuple(each.detach() for each in x))
+    path = torch._inductor.aoti_compile_and_package(
+        program, package_path=str(tmp_path / "layer.pt2")
+    )
+    assert_agree([torch._inductor.aoti_load_package(path)(*x)], [layer(*x)], 0)
+
+
+@needs_torch("2.6")
 @pytest.mark.parametrize("strict", [False, True])
 def test_export(name, strict, tmp_path):
     layer, x = case(name, size=(8, 11))
@@ -38,14 +76,28 @@ def test_export(name, strict, tmp_path):
     assert_agree([torch.export.load(tmp_path / "layer.pt2").module()(*x)], [layer(*x)], 1e-6)
 
 
-def test_a_torchscript_trace_has_plain_ops_only(name):
+@pytest.mark.filterwarnings("error::torch.jit.TracerWarning")
+@pytest.mark.parametrize("how", ["trace", "script"])
+def test_torchscript_has_plain_ops_only_and_serves_every_size(name, how, tmp_path):
     layer, x = case(name)
-    traced = torch.jit.trace(layer, x)
-    assert "tch_guided_filter::" not in str(traced.inlined_graph)
-    assert_agree([traced(*x)], [layer(*x)], 1e-6)
+    (torch.jit.trace(layer, x) if how == "trace" else torch.jit.script(layer)).save(
+        str(tmp_path / "layer.pt")
+    )
+    loaded, x = torch.jit.load(tmp_path / "layer.pt"), arguments(name, batch=3, size=(14, 9))
+    assert "tch_guided_filter::" not in str(loaded.inlined_graph)
+    assert_agree(results(loaded, x), results(layer, x), 1e-5)
+
+
+def test_symbolic_tracing(name):
+    layer, x = case(name)
+    traced = torch.fx.symbolic_trace(layer)
+    assert_agree(results(traced, x), results(layer, x), 0)
 
 
 def run_onnx(path, x):
+    import onnx
+    import onnxruntime
+
     model = onnx.load(path)
     onnx.checker.check_model(model, full_check=True)
     assert {node.domain for node in model.graph.node} == {""}
@@ -56,33 +108,35 @@ def run_onnx(path, x):
     )
 
 
-def test_onnx(name, tmp_path):
-    layer, x = case(name)
+def export_onnx(layer, x, path, dynamo):
+    """With a free batch, height and width."""
+    free = [(0, each.dim() - 2, each.dim() - 1) for each in x]
     names = [f"x{index}" for index in range(len(x))]
-    torch.onnx.export(layer.eval(), x, tmp_path / "layer.onnx", input_names=names)
-    x = arguments(name)
-    assert_agree([run_onnx(tmp_path / "layer.onnx", x)], [layer(*x)], 1e-4)
+    if dynamo:
+        options = {"dynamic_shapes": [dict.fromkeys(dims, Dim.DYNAMIC) for dims in free]}
+    else:
+        axes = [
+            {dim: f"{name}_{dim}" for dim in dims} for name, dims in zip(names, free, strict=True)
+        ]
+        options = {"dynamic_axes": dict(zip(names, axes, strict=True))}
+    torch.onnx.export(layer.eval(), x, path, input_names=names, dynamo=dynamo, **options)
 
 
-def test_onnx_with_a_free_batch_size(name, tmp_path):
-    layer, x = case(name)
-    axes = {f"x{index}": {0: "batch"} for index in range(len(x))}
-    path = tmp_path / "layer.onnx"
-    torch.onnx.export(
-        layer.eval(), x, path, input_names=list(axes), dynamic_axes=axes, dynamo=False
-    )
-    x = arguments(name, batch=5)
-    assert_agree([run_onnx(path, x)], [layer(*x)], 1e-4)
-
-
+@needs_torch("2.15")
 @pytest.mark.parametrize("dynamo", [True, False])
-def test_onnx_at_a_whole_ratio(dynamo, tmp_path):
-    layer, x = case("upsampler")[0].eval(), (torch.rand(2, 3, 32, 48), torch.rand(2, 2, 4, 6))
-    torch.onnx.export(layer, x, tmp_path / "layer.onnx", input_names=["x0", "x1"], dynamo=dynamo)
-    assert_agree([run_onnx(tmp_path / "layer.onnx", x)], [layer(*x)], 1e-4)
+def test_onnx_serves_every_size(name, dynamo, tmp_path):
+    layer, x = case(name, size=(8, 11))
+    export_onnx(layer, x, tmp_path / "layer.onnx", dynamo)
+    for batch, size in (1, (14, 9)), (3, (5, 16)):
+        x = arguments(name, batch=batch, size=size)
+        assert_agree([run_onnx(tmp_path / "layer.onnx", x)], [layer(*x)], 1e-4)
 
 
-def test_onnx_names_the_way_to_a_free_batch_size():
-    layer, x = case("guided")
-    with pytest.raises(torch.onnx.OnnxExporterError, match="dynamo=False"):
-        torch.onnx.export(layer.eval(), x, dynamic_shapes=[{0: Dim.DYNAMIC}] * 2)
+@needs_torch("2.15")
+def test_onnx_bears_a_tiny_eps_in_float32(tmp_path):
+    layer, x = (
+        ours.GuidedFilter(1, 1e-8),
+        (0.5 + torch.rand(2, 1, 20, 24) / 1000, torch.rand(2, 1, 20, 24)),
+    )
+    export_onnx(layer, x, tmp_path / "layer.onnx", False)
+    assert_agree([run_onnx(tmp_path / "layer.onnx", x)], [layer(*x)], 5e-4)

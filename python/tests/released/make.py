@@ -26,5 +26,7 @@ for name in CASES:
         node.meta.pop("stack_trace", None)
     torch.export.save(program, HERE / f"{name.replace(' ', '_')}.pt2")
 torch.save(saved, HERE / "layers.pt")
-schemas = [str(s) for s in torch._C._jit_get_all_schemas() if s.name.startswith("tch_guided_filter")]
+schemas = [
+    str(s) for s in torch._C._jit_get_all_schemas() if s.name.startswith("tch_guided_filter")
+]
 (HERE / "schemas.txt").write_text("\n".join(sorted(schemas)) + "\n")

@@ -1,0 +1,149 @@
+//! A call as `_library.py` packs it. Every field has 64 bits.
+
+use kernels::*;
+use std::ffi::c_void;
+
+/// An `[N, C, H, W]` tensor, or none if `data` is null.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Image {
+    data: *mut u8,
+    kind: usize,
+    size: [usize; 4],
+    stride: [usize; 4],
+}
+
+impl Image {
+    pub fn given(self) -> Option<Self> {
+        (!self.data.is_null()).then_some(self)
+    }
+}
+
+#[repr(C)]
+pub struct Call {
+    /// The index of a GPU, or -1.
+    pub index: isize,
+    pub stream: *mut c_void,
+    pub threads: usize,
+    /// An i64 on the device, which a forward pass gets as 0.
+    pub flag: *mut i64,
+    task: usize,
+    sides: [usize; 2],
+    border: usize,
+    eps: f64,
+    joint: u64,
+    single: u64,
+    weighted: u64,
+    corners: u64,
+    guide: Image,
+    input: Image,
+    eps_map: Image,
+    weights: Image,
+    largest: Image,
+    /// In a backward pass, its gradient.
+    pub output: Image,
+    pub gradients: [Image; 4],
+}
+
+pub fn device(index: isize) -> Device {
+    usize::try_from(index).map_or(Device::Cpu, Device::Cuda)
+}
+
+fn choice<T: Copy>(name: &'static str, number: usize, choices: &[T]) -> Result<T> {
+    let unknown =
+        || Error::Argument { name, given: number.to_string(), needed: format!("under {}", choices.len()) };
+    choices.get(number).copied().ok_or_else(unknown)
+}
+
+const KINDS: [Kind; 4] = [Kind::Half, Kind::BFloat16, Kind::Float, Kind::Double];
+
+impl Call {
+    pub fn device(&self) -> Device {
+        device(self.index)
+    }
+
+    /// # Safety
+    /// The image must be a live tensor of the call's device.
+    pub unsafe fn read(&self, image: Image) -> Result<View<'_>> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            View::from_raw(
+                image.data,
+                choice("a kind", image.kind, &KINDS)?,
+                self.device(),
+                &image.size,
+                &image.stride,
+            )
+        }
+    }
+
+    /// # Safety
+    /// As [`Self::read`], and nothing else may have the tensor.
+    pub unsafe fn written(&self, image: Image) -> Result<ViewMut<'_>> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            ViewMut::from_raw(
+                image.data,
+                choice("a kind", image.kind, &KINDS)?,
+                self.device(),
+                &image.size,
+                &image.stride,
+            )
+        }
+    }
+
+    /// # Safety
+    /// As [`Self::read`], for each operand.
+    pub unsafe fn task(&self) -> Result<Task<'_>> {
+        // SAFETY: the caller's promise.
+        let read = |image| unsafe { self.read(image) };
+        let (input, single, [rows, columns]) = (read(self.input)?, self.single != 0, self.sides);
+        let border =
+            choice("the border", self.border, &[Border::Shrink, Border::Reflect, Border::Symmetric])?;
+        let window = Window {
+            radii: [0, rows / 2, columns / 2],
+            border,
+            even: [false, rows % 2 == 0, columns % 2 == 0],
+        };
+        let mode = if self.joint != 0 { Mode::Joint } else { Mode::PerChannel };
+        Ok(match self.task {
+            0 | 1 => Task::Box(BoxTask {
+                input,
+                window,
+                boxing: Boxing { mean: self.task == 1, adjoint: false },
+                single,
+            }),
+            2 => Task::Shrink(ShrinkTask { input, size: self.sides, single }),
+            3 => {
+                let alignment = if self.corners != 0 { Alignment::Corners } else { Alignment::HalfPixel };
+                Task::Upsample(UpsampleTask {
+                    coefficients: input,
+                    weighted: self.weighted != 0,
+                    guide: read(self.guide)?,
+                    mode,
+                    alignment,
+                    single,
+                })
+            }
+            fit => {
+                let [alone, averaged] = [false, true].map(|averaged| Product::Coefficients { averaged });
+                let product = choice("the fit", fit - 4, &[Product::Filtered, alone, averaged])?;
+                let eps = self.eps_map.given().map(read).transpose()?.map_or(Eps::Fixed(self.eps), Eps::Each);
+                let weights = self
+                    .weights
+                    .given()
+                    .map(|values| Ok(Weights { values: read(values)?, largest: read(self.largest)? }));
+                Task::Fit(FitTask {
+                    guide: read(self.guide)?,
+                    input,
+                    eps,
+                    weights: weights.transpose()?,
+                    window,
+                    mode,
+                    product,
+                    single,
+                })
+            }
+        })
+    }
+}

@@ -1,0 +1,176 @@
+"""Calls the fused kernels through their C interface, which is in python/src."""
+
+import ctypes
+import os
+import struct
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _memory
+from ._checks import FLOATS
+from ._plain import Task
+
+_TASKS = {"sum": 0, "mean": 1, "shrink": 2, "upsample": 3}
+_TASKS |= {"filter": 4, "coefficients": 5, "averaged": 6}
+_BORDERS = {"shrink": 0, "reflect": 1, "symmetric": 2}
+_KINDS = {dtype: kind for kind, dtype in enumerate(FLOATS)}
+_ERRORS = {"V": ValueError, "M": torch.cuda.OutOfMemoryError, "R": RuntimeError}
+# `Call` and `Image` in call.rs.
+_head, _image = struct.Struct("=qQqQ4qd4q").pack, struct.Struct("=Q9q").pack
+_NONE = bytes(80)
+
+
+def _openmp(folder: Path) -> int:
+    """The address of the function that runs on torch's threads, or 0."""
+    for name in "libtorch_cpu.so", "libtorch_cpu.dylib":
+        try:
+            function = ctypes.CDLL(str(folder / name)).GOMP_parallel
+        except (OSError, AttributeError):
+            continue
+        return ctypes.cast(function, ctypes.c_void_p).value or 0
+    return 0
+
+
+def _load() -> tuple[Any, str]:
+    """The library, or why there is none."""
+    file = Path(__file__).with_name("kernels.dll" if os.name == "nt" else "kernels.so")
+    if not file.exists():
+        return None, "it was installed without them"
+    try:
+        library = ctypes.CDLL(str(file))
+    except OSError as error:
+        return None, f"they do not load: {error}"
+    for name in "forward", "shapes", "backward", "instructions", "fault":
+        getattr(library, f"tgf_{name}").restype = ctypes.c_char_p
+    library.tgf_fault.argtypes = [ctypes.c_ssize_t]
+    return library, ""
+
+
+LIBRARY, MISSING = _load()
+
+_FOLDER = Path(torch.__file__).parent / "lib"
+_MAJOR = int((torch.version.cuda or "13").split(".")[0])
+_NVRTC = [f"../../nvidia/cu{_MAJOR}/lib", "../../nvidia/cuda_nvrtc/lib", "."]
+# `Lender` in host.rs, and the text that it points to.
+_FOLDERS = ctypes.create_string_buffer("\n".join(str(_FOLDER / each) for each in _NVRTC).encode())
+_CALLBACKS = _memory.allocate, _memory.copy, _memory.release
+_LENDER = (ctypes.c_size_t * 6)(
+    _openmp(_FOLDER),
+    *(ctypes.cast(each, ctypes.c_void_p).value for each in _CALLBACKS),
+    _MAJOR,
+    ctypes.addressof(_FOLDERS),
+)
+
+
+def takes(x: Tensor) -> bool:
+    """Whether there can be kernels for its device. ROCm calls its devices CUDA."""
+    return bool(x.is_cpu or (x.is_cuda and torch.version.hip is None))
+
+
+def is_channels_last(x: Tensor) -> bool:
+    return x.stride(1) == 1 and x.size(1) > 1
+
+
+class _Call:
+    """A task and its operands, packed. It keeps alive what it has had to copy."""
+
+    def __init__(self, task: Task, operands: Sequence[Tensor | None], flag: Tensor) -> None:
+        self.device, self.kept, weights, largest = flag.device, [flag], operands[3], None
+        if weights is not None:
+            largest = weights.detach().nan_to_num(0, 0, 0).amax((2, 3), keepdim=True)
+            self.kept.append(largest)
+        index, stream = -1, 0
+        if not flag.is_cpu:
+            index, stream = flag.get_device(), torch.cuda.current_stream(self.device).cuda_stream
+        self.bytes = _head(
+            *(index, stream, torch.get_num_threads(), flag.data_ptr()),
+            *(_TASKS[task.name], *task.sides, _BORDERS[task.border], task.eps),
+            *(task.joint, task.single, task.weighted, task.corners),
+        ) + self.describe((*operands, largest))
+
+    def describe(self, images: Sequence[Tensor | None]) -> bytes:
+        packed = b""
+        for x in images:
+            if x is None:
+                packed += _NONE
+                continue
+            if x.dtype not in _KINDS or x.dim() != 4 or x.device != self.device:
+                raise ValueError(f"a kernel needs 4-dimensional floats on {self.device}")
+            address = x.data_ptr()
+            # The memory of a zero tensor or of a negated view does not hold its values.
+            if x._is_zerotensor() or x.is_neg() or address % x.itemsize:
+                x = torch.empty(x.shape, dtype=x.dtype, device=x.device).copy_(x.detach())
+                address = x.data_ptr()
+                self.kept.append(x)
+            if not address:
+                raise ValueError("a tensor has no memory")
+            packed += _image(address, _KINDS[x.dtype], *x.shape, *x.stride())
+        return packed
+
+
+def _taken(status: bytes | None) -> bool:
+    """Whether the kernels have taken a call. It raises what went wrong."""
+    if status is None:
+        return True
+    error, kind = vars(_memory.caught).pop("error", None), chr(status[0])
+    if kind == "D" and isinstance(error, Exception | None):
+        return False
+    raise error or _ERRORS[kind](status[1:].decode())
+
+
+def output_size(task: Task, guide: Tensor | None, input: Tensor, weighted: bool) -> Sequence[int]:
+    batch, channels, height, width = input.shape
+    if guide is None:
+        return input.shape if task.name in ("sum", "mean") else (batch, channels, *task.sides)
+    maps = guide.shape[1] + 1 if task.joint else 2
+    if task.name == "upsample":
+        return batch, (channels - int(task.weighted)) // maps, *guide.shape[2:]
+    return (
+        batch,
+        channels if task.name == "filter" else channels * maps + int(weighted),
+        height,
+        width,
+    )
+
+
+def forward(task: Task, operands: Sequence[Tensor | None], flag: Tensor) -> Tensor | None:
+    """None if no kernel takes the call. The `flag` of 0 becomes 1 if results may be spoiled."""
+    guide, input, _, weights = operands
+    assert input is not None
+    size = output_size(task, guide, input, weights is not None)
+    output, call = (
+        _memory.empty(size, task.dtype, flag.device, task.channels_last),
+        _Call(task, operands, flag),
+    )
+    packed = call.bytes + call.describe((output,)) + 4 * _NONE
+    return output if _taken(LIBRARY.tgf_forward(_LENDER, packed)) else None
+
+
+def backward(
+    task: Task,
+    operands: Sequence[Tensor | None],
+    flag: Tensor,
+    grad: Tensor,
+    needed: Sequence[bool],
+) -> list[Tensor | None] | None:
+    """The `needed` gradients, or None if no kernel takes the call."""
+    call, shapes = _Call(task, operands, flag), (ctypes.c_size_t * 20)()
+    _taken(LIBRARY.tgf_shapes(_LENDER, call.bytes + 5 * _NONE, shapes))
+    gradients: list[Tensor | None] = [None] * 4
+    for index, x in enumerate(operands):
+        if x is not None and needed[index]:
+            kind, *size = shapes[5 * index : 5 * index + 5]
+            gradients[index] = _memory.empty(size, FLOATS[kind], flag.device, is_channels_last(x))
+    if not _taken(LIBRARY.tgf_backward(_LENDER, call.bytes + call.describe((grad, *gradients)))):
+        return None
+    for index, (x, gradient) in enumerate(zip(operands, gradients, strict=True)):
+        if x is not None and gradient is not None and (index > 1 or x.dtype != gradient.dtype):
+            # One dimension at a time: how torch rounds a sum of all depends on the thread count.
+            for dim in (dim for dim in (3, 2, 1, 0) if x.size(dim) == 1):
+                gradient = gradient.sum(dim, keepdim=True)
+            gradients[index] = gradient.to(x.dtype)
+    return gradients

@@ -1,0 +1,5 @@
+"""`BoxFilter`, where guided_filter_pytorch has it."""
+
+from .guided_filter import BoxFilter
+
+__all__ = ["BoxFilter"]
