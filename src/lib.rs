@@ -23,8 +23,6 @@ mod ops;
 mod options;
 
 #[doc(hidden)]
-pub mod binding;
-#[doc(hidden)]
 pub mod diagnostics;
 pub mod imaging;
 #[cfg(feature = "io")]

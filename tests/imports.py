@@ -8,7 +8,7 @@ from pathlib import Path
 
 # Top floor first. The command is a crate of its own, above them all.
 FLOORS = [
-    {"binding", "diagnostics", "train"},
+    {"diagnostics", "train"},
     {"imaging", "networks", "export", "io", "device"},
     {"layers"},
     {"ops"},

@@ -1,7 +1,7 @@
 //! A trace as plain data, for translation into another format.
 
 use super::errors::{Report, checked, contained};
-use super::modes::Manner;
+use super::modes::portably;
 use super::trace::{Forward, Request, with_request};
 use crate::{Error, Result};
 use serde::Deserialize;
@@ -138,7 +138,7 @@ pub fn describe(
         Sink { graph: Ok(Graph::default()), variables },
         doubled.iter().map(Tensor::as_ptr).collect::<Vec<_>>(),
     );
-    with_request(variables, inputs, &|inputs| Manner::Portable.run(|| forward(inputs)), |request| {
+    with_request(variables, inputs, &|inputs| portably(|| forward(inputs)), |request| {
         // SAFETY: the request, the sink and the tensors, one for each input, outlive the call.
         checked(|report, slot| unsafe {
             tgf_describe(request, doubled.as_ptr(), emit, (&raw mut sink).cast(), report, slot)

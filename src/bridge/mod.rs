@@ -19,14 +19,15 @@ mod trace;
 mod views;
 
 pub use census::{Census, census};
-pub use errors::contained;
 pub use function::{Function, Gradients, apply};
 pub use host::Libtorch;
 pub use installation::installation;
 pub use memory::release_memory;
 pub use meta::{is_meta, move_to_meta};
+#[cfg(feature = "networks")]
+pub use modes::portably;
 pub use modes::{
-    Manner, grad_enabled, is_cpu_inference, is_deterministic, is_portable, is_tracing, set_deterministic,
+    grad_enabled, is_cpu_inference, is_deterministic, is_portable, is_tracing, set_deterministic,
 };
 pub use tensor::{convert, is_same, is_strided, minus_product};
 #[cfg(feature = "networks")]

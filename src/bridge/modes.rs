@@ -1,24 +1,9 @@
 //! What is being recorded on this thread.
 
-use super::errors::contained;
-use crate::Result;
 use std::cell::Cell;
 use tch::{Device, Kind, Tensor};
 
-/// A way of running the layers that libtorch does not know of.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Manner {
-    /// In plain ops, as in a trace, for a recorder other than TorchScript's. The tensors need hold no data.
-    Traced,
-    /// The same, for a format that has no f64, and no writing in place.
-    Portable,
-    /// The same, for PyTorch's exporters to that format. They do not narrow f64, and get some ops wrong.
-    Exported,
-    /// Only to be differentiated. The last stage is left out, so the output's values are undefined.
-    Replayed,
-}
-
-thread_local!(static MANNER: Cell<Option<Manner>> = const { Cell::new(None) });
+thread_local!(static PORTABLE: Cell<bool> = const { Cell::new(false) });
 
 unsafe extern "C" {
     safe fn tgf_grad_enabled() -> bool;
@@ -27,21 +12,12 @@ unsafe extern "C" {
     safe fn tgf_set_deterministic(on: bool);
 }
 
-impl Manner {
-    /// Runs `work` in this manner, on this thread.
-    ///
-    /// # Errors
-    /// If `work` fails or panics.
-    pub fn run<T>(self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let before = MANNER.replace(Some(self));
-        let outcome = contained(work);
-        MANNER.set(before);
-        outcome
-    }
-
-    pub(crate) fn is_on(self) -> bool {
-        MANNER.get() == Some(self)
-    }
+/// Runs `work` in plain ops, as in a trace, for a format that has no f64 and no writing in place.
+#[cfg(feature = "networks")]
+pub fn portably<T>(work: impl FnOnce() -> crate::Result<T>) -> crate::Result<T> {
+    let (before, outcome) = (PORTABLE.replace(true), super::errors::contained(work));
+    PORTABLE.set(before);
+    outcome
 }
 
 /// Whether this thread records an autograd graph.
@@ -49,14 +25,14 @@ pub fn grad_enabled() -> bool {
     tgf_grad_enabled()
 }
 
-/// Whether this thread's ops are recorded one by one, by TorchScript's tracer or by another.
+/// Whether this thread's ops are recorded one by one.
 pub fn is_tracing() -> bool {
-    tgf_is_tracing() || Manner::Traced.is_on() || is_portable()
+    tgf_is_tracing() || is_portable()
 }
 
 /// Whether they are recorded for a format that has no f64, and no writing in place.
 pub fn is_portable() -> bool {
-    Manner::Portable.is_on() || Manner::Exported.is_on()
+    PORTABLE.get()
 }
 
 /// Whether libtorch refuses the ops whose results vary from run to run.

@@ -25,11 +25,6 @@ impl Conv {
         Ok(Self { weight, bias, stride: 1, dilation: 1 })
     }
 
-    /// A convolution whose parameters something else owns.
-    pub fn borrowing(weight: &Tensor, bias: &Tensor) -> Self {
-        Self { weight: weight.shallow_clone(), bias: Some(bias.shallow_clone()), stride: 1, dilation: 1 }
-    }
-
     /// Random weights that keep the variance of the input.
     pub fn random(path: &nn::Path, shape @ [inputs, _, side]: [i64; 3], bias: bool) -> Result<Self> {
         Self::new(

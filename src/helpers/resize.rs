@@ -3,7 +3,7 @@
 use super::cast::{Cast, at_least_single};
 use super::shape::extent;
 use super::taps;
-use crate::bridge::{Manner, grad_enabled, is_cpu_inference, is_deterministic};
+use crate::bridge::{grad_enabled, is_cpu_inference, is_deterministic};
 use crate::{Alignment, Result};
 use tch::{Device, Tensor};
 
@@ -59,7 +59,7 @@ pub fn nearest(image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
 
 /// The mean of the pixels that each target pixel overlaps.
 pub fn area(image: &Tensor, size: [i64; 2]) -> Result<Tensor> {
-    let (full, plainly) = (extent(image), Manner::Exported.is_on() || will_refuse(image));
+    let (full, plainly) = (extent(image), will_refuse(image));
     // On MPS libtorch takes only sizes that divide.
     if (plainly || image.device() == Device::Mps) && (0..2).any(|axis| full[axis] % size[axis] > 0) {
         return taps::area(image, size);

@@ -191,12 +191,7 @@ impl ConvGuidedFilter {
 }
 
 /// `mean(I)`, `mean(p)`, `cov(I, p)` and `var(I)` under a `[C, 1, 3, 3]` window that is dilated by `radius`.
-pub fn learned_moments(
-    window: &Tensor,
-    radius: usize,
-    guide: &Tensor,
-    input: &Tensor,
-) -> Result<[Tensor; 4]> {
+fn learned_moments(window: &Tensor, radius: usize, guide: &Tensor, input: &Tensor) -> Result<[Tensor; 4]> {
     // The moments cancel, so they are formed in f32 at least, whatever the weights are.
     let wide = at_least_single(window.kind());
     let (i, p) = (guide.cast(wide)?.f_expand_as(input)?, input.cast(wide)?);

@@ -15,7 +15,6 @@ mod upsampler;
 pub use box_filter::{BoxFilter, box_mean, box_sum};
 pub(crate) use coefficients::Coefficients;
 pub use coefficients::apply_coefficients;
-pub(crate) use conv::learned_moments;
 pub use conv::{ConvGuidedFilter, ConvGuidedFilterConfig};
 pub use extras::Extras;
 pub use fast::FastGuidedFilter;

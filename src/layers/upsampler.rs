@@ -12,7 +12,7 @@ use crate::helpers::resize::{area, bilinear};
 use crate::helpers::shape::extent;
 use crate::helpers::storage::Storage;
 use crate::ops::depending_on;
-use crate::{Alignment, Backend, Error, Result};
+use crate::{Alignment, Backend, Result};
 use std::fmt;
 use tch::{Tensor, nn};
 
@@ -170,32 +170,6 @@ impl GuidedUpsampler {
 
         let b = b.f_masked_fill(&spoiled(&bad_pixels, &bad_cells)?, f64::NAN)?;
         Coefficients { a, b }.apply(&guide, Alignment::HalfPixel, backend, coarse)
-    }
-
-    /// The layer around parameters that something else owns, in the order that `build` names them.
-    pub(crate) fn borrowing(
-        guide: [[&Tensor; 2]; 3],
-        [log_eps, gain, smoothing]: [&Tensor; 3],
-        backend: Backend,
-    ) -> Result<Self> {
-        check::image("guide.0.weight", guide[0][0])?;
-        let (channels, guide_channels) = (gain.numel(), log_eps.numel());
-        let image_channels = guide[0][0].size()[1] as usize;
-        // The kernels rely on these, where libtorch checks the other parameters as it uses them.
-        check::same_device("log_eps", log_eps, guide[0][0])?;
-        if guide[2][0].size().first() != Some(&(guide_channels as i64)) {
-            return Err(Error::shape("log_eps", log_eps, "an element for each channel of the guide"));
-        }
-        if smoothing.numel() != channels {
-            return Err(Error::shape("smoothing", smoothing, "as many elements as gain"));
-        }
-        Ok(Self {
-            config: GuidedUpsamplerConfig { channels, image_channels, guide_channels, backend },
-            guide: guide.map(|[weight, bias]| Conv::borrowing(weight, bias)),
-            log_eps: log_eps.shallow_clone(),
-            gain: gain.shallow_clone(),
-            smoothing: smoothing.shallow_clone(),
-        })
     }
 
     /// The standardised image plus the network's output, limited in length. The limit keeps a

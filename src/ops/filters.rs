@@ -97,10 +97,6 @@ pub fn unfiltered(Operands { guide, input, eps, weights }: Operands) -> Result<T
 
 /// A copy of `output` whose graph gives `others` a gradient of zero, where they would get none.
 pub fn depending_on<'a>(output: &Tensor, others: impl IntoIterator<Item = &'a Tensor>) -> Result<Tensor> {
-    // An exported model has no gradients, and PyTorch's exporters get an empty sum wrong.
-    if bridge::Manner::Exported.is_on() {
-        return Ok(output.f_mul_scalar(1)?);
-    }
     let nothing = |other: &Tensor| other.f_unsqueeze(0)?.f_narrow(0, 0, 0)?.f_sum(output.kind());
     Ok(others.into_iter().try_fold(output.shallow_clone(), |output, other| output.f_add(&nothing(other)?))?)
 }

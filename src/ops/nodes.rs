@@ -5,10 +5,9 @@ use crate::Result;
 use crate::backends::primitives::{
     BoxTask, Boxing, Eps, Finite, FitTask, Operands, Plan, Primitives, Product, UpsampleTask,
 };
-use crate::bridge::{self, Function, Gradients, Manner};
-use crate::helpers::cast::at_least_single;
+use crate::bridge::{self, Function, Gradients};
 use crate::helpers::storage::Storage;
-use tch::{Device, Tensor};
+use tch::Tensor;
 
 pub type Implementation = &'static dyn Primitives;
 
@@ -24,19 +23,6 @@ pub struct Node {
 impl Node {
     pub fn new(plan: Plan, backend: Implementation, differentiable: Implementation) -> Self {
         Self { plan, backend, differentiable, finite: Finite::default() }
-    }
-
-    /// Whether this node, as a layer's last stage, is to be left out. The CPU then looks for non-finite
-    /// pixels here, which is far cheaper than a backward pass that expects some.
-    fn skips(&self, inputs: &[Tensor]) -> bool {
-        let is_finite = |input: &Tensor| {
-            let total = || input.f_sum(at_least_single(input.kind()))?.f_double_value(&[]);
-            input.device() == Device::Cpu && total().is_ok_and(f64::is_finite)
-        };
-        if Manner::Replayed.is_on() && inputs.iter().all(is_finite) {
-            self.finite.set();
-        }
-        Manner::Replayed.is_on()
     }
 
     fn for_backward(&self) -> Implementation {
@@ -61,9 +47,6 @@ impl BoxNode {
 
 impl Function for BoxNode {
     fn forward(&self, inputs: &[Tensor]) -> Result<Tensor> {
-        if self.0.skips(inputs) {
-            return Ok(inputs[0].f_empty_like()?);
-        }
         Storage::of(&inputs[0]).hold(&self.0.backend.box_filter(&self.task(inputs))?)
     }
 
@@ -109,9 +92,6 @@ impl FitNode {
 
 impl Function for FitNode {
     fn forward(&self, inputs: &[Tensor]) -> Result<Tensor> {
-        if self.product == Product::Filtered && self.node.skips(inputs) {
-            return Ok(inputs[1].f_empty_like()?);
-        }
         let product = self.node.backend.fit(&self.task(inputs))?;
         if self.product == Product::Filtered { Storage::of(&inputs[1]).hold(&product) } else { Ok(product) }
     }
@@ -152,13 +132,7 @@ impl UpsampleNode {
 
 impl Function for UpsampleNode {
     fn forward(&self, inputs: &[Tensor]) -> Result<Tensor> {
-        let task = self.task(inputs);
-        if self.node.skips(inputs) {
-            let mut size = task.guide.size();
-            size[1] = task.channels();
-            return Ok(Tensor::f_empty(size, (self.output.kind, task.guide.device()))?);
-        }
-        self.output.hold(&self.node.backend.upsample(&task)?)
+        self.output.hold(&self.node.backend.upsample(&self.task(inputs))?)
     }
 
     fn backward(&self, inputs: &[Tensor], grad: &Tensor, needed: &[bool]) -> Result<Gradients> {

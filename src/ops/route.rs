@@ -66,7 +66,6 @@ impl Call {
         let on_mps = device == Device::Mps && !bridge::is_meta(input);
         let any_double = [guide, input].iter().chain(images).any(|image| image.kind() == Kind::Double);
         let single = on_mps
-            || (bridge::Manner::Exported.is_on() && !any_double)
             || (precision == Precision::Single
                 && !any_double
                 && (route != Route::Fused || takes_single(operands.eps)));

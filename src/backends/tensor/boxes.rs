@@ -2,7 +2,6 @@
 
 use super::line::{Line, pad};
 use crate::backends::primitives::{Boxing, Plan};
-use crate::bridge::Manner;
 use crate::helpers::shape::corner;
 use crate::options::Window;
 use crate::{Border, Result};
@@ -14,7 +13,6 @@ pub type FusedBox = fn(Plan, Boxing, &Tensor) -> Result<Tensor>;
 /// Stacking planes saves launches and costs a copy. It does not pay for a few planes of this size.
 const LARGE_PLANE: usize = 1 << 19;
 const FEW_PLANES: usize = 4;
-const LONGEST_SPLIT: usize = 31;
 
 /// The box filter for one image size, with its per-pixel factors computed once.
 pub struct Boxes {
@@ -117,9 +115,8 @@ impl Boxes {
     ) -> Result<[Vec<Tensor>; K]> {
         let planes: Vec<_> = groups.iter().copied().flatten().collect();
         let few = planes.len() <= FEW_PLANES || self.fused.is_some();
-        // PyTorch stores a long list of sizes outside the model, where ONNX Runtime cannot read it.
-        let long = planes.len() > LONGEST_SPLIT && Manner::Exported.is_on();
-        let results = if planes.len() < 2 || long || (few && planes[0].numel() >= LARGE_PLANE) {
+
+        let results = if planes.len() < 2 || (few && planes[0].numel() >= LARGE_PLANE) {
             planes.into_iter().map(filter).collect::<Result<_>>()?
         } else {
             let channels: Vec<_> = planes.iter().map(|plane| plane.size()[1]).collect();

@@ -116,9 +116,7 @@ impl Line {
         }
         let kernel = if self.dim == 2 { [side, 1] } else { [1, side] };
         let counted = extended.f_narrow(self.dim, 1, self.len + side - 1)?;
-        let pool = |divisor| counted.f_avg_pool2d(kernel, [1; 2], [0; 2], false, true, divisor);
-        // PyTorch's exporters drop a divisor without a word.
-        Ok(if bridge::Manner::Exported.is_on() { pool(None)?.f_mul_scalar(side)? } else { pool(Some(1))? })
+        Ok(counted.f_avg_pool2d(kernel, [1; 2], [0; 2], false, true, 1)?)
     }
 
     /// Combines the pixels of each window with `merge`, which must be associative. Blocks of 2, 4, 8, …

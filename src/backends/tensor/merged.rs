@@ -18,7 +18,7 @@ const TINY: f64 = 1e-30;
 pub fn is_needed(task: &FitTask, means: &Means) -> bool {
     let least = if task.product == Product::Filtered { 1e-5 } else { 1e-3 };
     bridge::is_portable()
-        && (task.plan.working == Kind::Double || bridge::Manner::Exported.is_on())
+        && task.plan.working == Kind::Double
         && !matches!(task.operands.eps, Eps::Fixed(eps) if eps >= least)
         && means.boxes.lines.iter().all(|line| !line.wraps())
 }

@@ -4,7 +4,7 @@ use super::builder::{Builder, Wire};
 use super::call::{Call, Scope, element_of};
 use super::{elementwise, layers, movement, proto, reductions, resizing};
 use crate::bridge::graph::{Graph, Value, describe};
-use crate::bridge::{Manner, as_traced};
+use crate::bridge::{as_traced, portably};
 use crate::export::probe;
 use crate::helpers::atomic;
 use crate::{Error, Result};
@@ -44,7 +44,7 @@ pub fn write(
     let [doubled, again] = [probe::with_twice_the_batch(&examples)?, probe::with_twice_the_batch(&examples)?];
     let graph = describe(&variables, &examples, &doubled, &forward)?;
     let translated = translate(&graph, &names, batch)?;
-    let expected = as_traced(&variables, &again, &|inputs| Manner::Portable.run(|| forward(inputs)))?;
+    let expected = as_traced(&variables, &again, &|inputs| portably(|| forward(inputs)))?;
     if !probe::agree(&graph.doubled_output, &expected)? {
         let needed = "right for every batch size; write -1 for that size in each `view`, and use it in no other number";
         return Err(Error::argument("the trace", "right only for the examples' batch size", needed));
