@@ -41,8 +41,9 @@ pub use error::{Error, Result};
 pub use helpers::norm::Statistics;
 pub use layers::{
     BoxFilter, ConvGuidedFilter, ConvGuidedFilterConfig, Extras, FastGuidedFilter, GuidedFilter,
-    GuidedFilter3d, GuidedUpsampler, GuidedUpsamplerConfig, LearnedEps, SelfGuided, apply_coefficients,
-    box_mean, box_sum,
+    GuidedFilter3d, GuidedUpsampler, GuidedUpsamplerConfig, LearnedEps, SelfGuided, UpsampleOptions,
+    apply_coefficients, box_mean, box_sum, guided_argmax, guided_argmax_with, guided_upsample,
+    guided_upsample_with,
 };
 pub use options::{Alignment, Backend, Border, Mode, Precision, Route};
 /// The `tch` that this crate is built on.

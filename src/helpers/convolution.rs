@@ -25,6 +25,10 @@ impl Conv {
         Ok(Self { weight, bias, stride: 1, dilation: 1 })
     }
 
+    pub fn of(weight: Tensor, bias: Tensor) -> Self {
+        Self { weight, bias: Some(bias), stride: 1, dilation: 1 }
+    }
+
     /// Random weights that keep the variance of the input.
     pub fn random(path: &nn::Path, shape @ [inputs, _, side]: [i64; 3], bias: bool) -> Result<Self> {
         Self::new(

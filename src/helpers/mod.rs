@@ -11,5 +11,5 @@ pub mod pattern;
 pub mod resize;
 pub mod shape;
 pub mod storage;
-mod taps;
+pub mod taps;
 pub mod tiles;

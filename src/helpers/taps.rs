@@ -106,6 +106,12 @@ fn count_up(like: &Tensor, len: i64) -> Result<Tensor> {
         .f_sub_scalar(1)?)
 }
 
+/// `0..len` on the device of `like`, in the widest kind that it has.
+pub fn positions(like: &Tensor, len: i64) -> Result<Tensor> {
+    let whole = count_up(&corner(like, None)?.f_view([1, 1])?.cast(Kind::Int64)?, len)?.f_view(len)?;
+    Ok(whole.cast(if like.device() == tch::Device::Mps { Kind::Float } else { Kind::Double })?)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

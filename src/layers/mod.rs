@@ -1,16 +1,20 @@
 //! The public layers, with their options and the checks on their arguments.
 
+mod bounds;
 mod box_filter;
 pub(crate) mod check;
 mod coefficients;
 mod conv;
 mod extras;
 mod fast;
+mod grid;
 mod guided;
 mod guided3d;
 mod learned;
+mod pretrained;
 mod settings;
 mod upsampler;
+mod upsampling;
 
 pub use box_filter::{BoxFilter, box_mean, box_sum};
 pub(crate) use coefficients::Coefficients;
@@ -18,8 +22,10 @@ pub use coefficients::apply_coefficients;
 pub use conv::{ConvGuidedFilter, ConvGuidedFilterConfig};
 pub use extras::Extras;
 pub use fast::FastGuidedFilter;
+pub use grid::UpsampleOptions;
 pub use guided::{GuidedFilter, SelfGuided};
 pub use guided3d::GuidedFilter3d;
 pub use learned::LearnedEps;
+pub use pretrained::{guided_argmax, guided_argmax_with, guided_upsample, guided_upsample_with};
 pub(crate) use settings::valid_eps;
 pub use upsampler::{GuidedUpsampler, GuidedUpsamplerConfig};

@@ -20,7 +20,11 @@ pub struct Split {
 impl Split {
     /// `name` is "train" or "test".
     pub fn read(name: &str) -> Self {
-        let folder = test_data("segmentation");
+        Self::of("segmentation", name)
+    }
+
+    pub fn of(data: &str, name: &str) -> Self {
+        let folder = test_data(data);
         let all = |part: &str| {
             let files = list_images(folder.join(name).join(part)).unwrap();
             Tensor::cat(&files.iter().map(|file| Picture::read(file).unwrap().pixels).collect::<Vec<_>>(), 0)
@@ -54,7 +58,8 @@ impl Split {
 
     /// The mean intersection over union in percent, with `layer` or else with bilinear upsampling.
     pub fn score(&self, layer: Option<&GuidedUpsampler>) -> f64 {
-        let (mut both, mut either) = ([0.0; CLASSES as usize], [0.0; CLASSES as usize]);
+        let classes = self.logits.size()[1] as usize;
+        let (mut both, mut either) = (vec![0.0; classes], vec![0.0; classes]);
         for index in 0..self.photos.size()[0] {
             let [photo, labels, logits] =
                 [&self.photos, &self.labels, &self.logits].map(|all| all.narrow(0, index, 1));
@@ -68,6 +73,6 @@ impl Split {
                 *if found == truth { &mut both[truth as usize] } else { &mut either[found as usize] } += 1.0;
             }
         }
-        both.iter().zip(either).map(|(both, either)| 100.0 * both / either).sum::<f64>() / CLASSES as f64
+        both.iter().zip(either).map(|(both, either)| 100.0 * both / either).sum::<f64>() / classes as f64
     }
 }

@@ -14,6 +14,7 @@ mod files;
 mod labels;
 mod learned;
 mod pretrained;
+mod promises;
 mod upsampler;
 
 use tch::{Kind, Tensor, nn};

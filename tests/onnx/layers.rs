@@ -90,6 +90,12 @@ fn the_guided_upsampler_and_given_coefficients() {
         let _ = store.variables()["smoothing"].detach().fill_(0.4);
         let _ = coarse.get(1).get(0).get(3).get(4).fill_(f64::NAN);
         check(&layer.to_string(), Some(&store), &[&image, &coarse], |x| layer.forward(&x[0], &x[1]));
+        let options =
+            UpsampleOptions::new().with_extent([-3.0, 2.5, 70.0, 80.0]).with_statistics(&[0.45], &[0.2]);
+        check("guided_upsample", None, &[&image, &coarse], |x| match guides {
+            8 => guided_upsample(&x[0], &x[1]),
+            _ => guided_upsample_with(&x[0], &x[1], options),
+        });
     }
     let b = resized(&image, [9, 12]);
     for a in [b.flip([1]), Tensor::stack(&[b.square(), b.flip([2]), b.flip([3])], 2)] {
