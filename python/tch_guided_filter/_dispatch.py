@@ -126,7 +126,7 @@ def _stored(x: Tensor, channels_last: bool) -> Tensor:
 def differentiated(
     function: Any, inputs: Operands, grad: Tensor, needed: Sequence[bool]
 ) -> list[Tensor | None]:
-    """The `needed` gradients of `function`, from autograd. They have a graph if one is being made."""
+    """The `needed` gradients of `function`, from autograd, with a graph if one is being made."""
     has_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         # Each input gets a node of its own, since one may have been computed from another.

@@ -84,7 +84,7 @@ def fitting(
     sides: list[int],
     options: tuple[str, str, str, str],
 ) -> tuple[Task, Tensor | None]:
-    """A filter's task and its map of eps, with four dimensions. `dtype` is the layer's output's."""
+    """The task of a filter whose output has `dtype`, and its map of eps in four dimensions."""
     mode, border, precision, backend = options
     single = is_single(precision, dtype, input)
     if not torch.jit.is_scripting():
@@ -94,7 +94,7 @@ def fitting(
         if eps_map is None and torch.compiler.is_compiling() and _varies(eps):
             eps_map, eps = input.new_ones((), dtype=working(single)) * eps, 1.0
         if single and input.is_cpu and backend == "auto" and not is_for_onnx():
-            # In float32 the CPU's kernels know a variance to 1e-7, which a smaller eps would expose.
+            # In float32 the CPU's kernels know a variance to 1e-7, which a small eps would expose.
             is_known = eps_map is not None and _checks.is_readable(eps_map)
             least = eps if eps_map is None else eps_map.min().item() if is_known else 0.0
             single = least >= 0.999999e-5
@@ -120,7 +120,7 @@ def fitting(
 
 
 def _varies(eps: float) -> bool:
-    """Whether the compiler has made it a variable. As an operator's number it would be a constant."""
+    """Whether the compiler has made it a variable, which an operator's number cannot be."""
     has_static_value = getattr(torch.fx.experimental.symbolic_shapes, "has_static_value", None)
     return has_static_value is not None and not has_static_value(eps)
 

@@ -1,4 +1,4 @@
-"""An operator for each layer, made of the primitives. Programs that were exported earlier name these."""
+"""An operator for each layer, made of the primitives. Earlier exported programs name these."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,18 +13,15 @@ from ._report import check
 
 
 def _guided_upsampler(image: Tensor, coarse: Tensor, *rest: Any) -> Tensor:
-    first, second, last, (log_eps, gain, smoothing, backend) = (
-        rest[:2],
-        rest[2:4],
-        rest[4:6],
-        rest[6:],
+    first, second, last, vectors, backend = rest[:2], rest[2:4], rest[4:6], list(rest[6:9]), rest[9]
+    ready = _upsampling.prepared(
+        image, coarse, first[0].size(1), vectors[1].numel(), None, None, False, None
     )
-    standard = _upsampling.standardised(image, coarse, first[0].size(1), gain.numel())
-    hidden = conv2d(_upsampling.for_network(standard, first[0]), *first, padding=1).relu()
-    learned = conv2d(conv2d(hidden, *second).relu(), *last)
-    return _upsampling.upsampled(
-        image, coarse, standard, learned, log_eps, gain, smoothing, backend
+    hidden = conv2d(_upsampling.for_network(ready, first[0]), *first, padding=1).relu()
+    guide = _upsampling.guide_of(
+        ready, conv2d(conv2d(hidden, *second).relu(), *last), coarse, backend
     )
+    return _upsampling.upsampled(ready, guide, coarse, vectors, backend)
 
 
 def _backward(layer: Callable[..., Tensor], *arguments: Any) -> list[Tensor]:

@@ -74,7 +74,7 @@ class BoxFilter(_Windowed):
         self.mean = bool(mean)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Takes `[N, C, H, W]`, and returns the same shape. Integers are summed exactly, as int64."""
+        """Takes `[N, C, H, W]`, and returns the same shape. Sums of integers are int64."""
         return box_filter(x, self.mean, self._radius(), self.border, self.precision, self.backend)
 
 

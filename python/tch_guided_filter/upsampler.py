@@ -5,10 +5,11 @@ from torch import Tensor, nn
 
 from ._checks import Backend, whole
 from ._functional import apply_coefficients as _apply_coefficients
-from ._upsampling import for_network, standardised, upsampled
+from ._upsampling import Statistics, for_network, guide_of, prepared, upsampled
+from .pretrained import VALUES
 
 # These look at sizes, so torch.fx must record them whole.
-for _name in "_apply_coefficients", "for_network", "standardised", "upsampled":
+for _name in "_apply_coefficients", "for_network", "guide_of", "prepared", "upsampled":
     torch.fx.wrap(_name)
 
 # As in the crate's src/layers/upsampler.rs. A test holds the two to each other.
@@ -20,8 +21,10 @@ _FIRST_GAIN = 0.5
 class GuidedUpsampler(nn.Module):
     """Upsamples any coarse map, such as logits, features, depth or alpha, with the image's edges.
 
-    It already follows them untrained, so it can replace `interpolate` in a trained network. Its
-    few parameters learn well with Adam at a rate of 1e-2. Its `state_dict` loads in the Rust layer.
+    `GuidedUpsampler.pretrained()` starts as `guided_upsample`, and keeps its promises however it is
+    trained. This constructor makes the other kind, which starts at random, has a larger network,
+    and may overshoot its cells' range. Both learn well with Adam at a rate of 1e-2, and their
+    `state_dict` loads in the Rust layer.
 
     Args:
         channels: the channels of the coarse map.
@@ -52,11 +55,28 @@ class GuidedUpsampler(nn.Module):
         self.smoothing = nn.Parameter(torch.empty(channels))
         self.reset_parameters()
 
-    def _convolutions(self) -> list[nn.Conv2d]:
-        return [part for part in self.guide if isinstance(part, nn.Conv2d)]
+    @classmethod
+    def pretrained(cls, *, backend: Backend = "auto") -> "GuidedUpsampler":
+        """`guided_upsample` as a layer to fine-tune. It takes any number of channels."""
+        with torch.random.fork_rng(devices=[]):
+            layer = cls(1, 3, 4, backend=backend)
+            convolutions = nn.Conv2d(3, _HIDDEN_CHANNELS, 1), nn.Conv2d(_HIDDEN_CHANNELS, 4, 1)
+        layer.channels, layer.guide = 0, nn.Sequential(convolutions[0], nn.ReLU(), convolutions[1])
+        layer.reset_parameters()
+        return layer
 
     def reset_parameters(self) -> None:
-        for conv in self._convolutions():
+        if not self.channels:
+            for name, parameter in self.named_parameters():
+                # transformers marks what it has loaded, and `nn.init` has no way to copy.
+                if not getattr(parameter, "_is_hf_initialized", False):
+                    parameter.detach().copy_(
+                        torch.tensor(VALUES[name], dtype=torch.float32, device="cpu").view(
+                            parameter.shape
+                        )
+                    )
+            return
+        for conv in (part for part in self.guide if isinstance(part, nn.Conv2d)):
             conv.reset_parameters()
             if conv.bias is not None:
                 nn.init.zeros_(conv.bias)
@@ -64,21 +84,40 @@ class GuidedUpsampler(nn.Module):
         nn.init.constant_(self.gain, _FIRST_GAIN)
         nn.init.zeros_(self.smoothing)
 
-    def forward(self, image: Tensor, coarse: Tensor) -> Tensor:
+    def forward(
+        self,
+        image: Tensor,
+        coarse: Tensor,
+        size: list[int] | None = None,
+        extent: list[float] | None = None,
+        align_corners: bool = False,
+        statistics: Statistics | None = None,
+    ) -> Tensor:
         """Brings `coarse` to the size of `image`, and returns `[N, channels, H, W]` of its dtype.
 
         Args:
             image: `[N or 1, image_channels, H, W]`, in [0, 1], 0–255 or normalised.
             coarse: `[N, channels, h, w]`, at any ratio. The grids line up as in `interpolate`.
+            size, extent, align_corners, statistics: as for `guided_upsample`.
         """
-        standard = standardised(image, coarse, self.guide[0].in_channels, self.channels)
-        learned = self.guide(for_network(standard, self.log_eps))
+        ready = prepared(
+            image,
+            coarse,
+            self.guide[0].in_channels,
+            self.channels,
+            size,
+            extent,
+            align_corners,
+            statistics,
+        )
+        guide = guide_of(ready, self.guide(for_network(ready, self.log_eps)), coarse, self.backend)
         return upsampled(
-            image, coarse, standard, learned, self.log_eps, self.gain, self.smoothing, self.backend
+            ready, guide, coarse, [self.log_eps, self.gain, self.smoothing], self.backend
         )
 
     def extra_repr(self) -> str:
-        return f"channels={self.channels}, backend={self.backend!r}"
+        kind = f"channels={self.channels}" if self.channels else "pretrained"
+        return f"{kind}, backend={self.backend!r}"
 
 
 def apply_coefficients(a: Tensor, b: Tensor, guide: Tensor, align_corners: bool = False) -> Tensor:

@@ -20,6 +20,14 @@ class Blur(nn.Module):
         return ours.guided_blur(guide, image, *self.arguments)
 
 
+class Upsample(nn.Module):
+    def forward(self, image, coarse):
+        extent, statistics = (-1.5, 2.0, 16.0, 14.5), ([0.45], [0.2, 0.225, 0.25])
+        return ours.guided_upsample(
+            image, coarse, extent=extent, align_corners=True, statistics=statistics
+        )
+
+
 class Apply(nn.Module):
     def forward(self, a, b, guide):
         return ours.apply_coefficients(a, b, guide)
@@ -44,11 +52,16 @@ CASES = {
     "fast": (lambda: ours.FastGuidedFilter(1, 1e-2), [3, 3, [3]]),
     "conv": (lambda: ours.ConvGuidedFilter(hidden_channels=16).eval(), [3, 3, [3]]),
     "upsampler": (lambda: ours.GuidedUpsampler(2), [[3], 2]),
+    "pretrained": (lambda: ours.GuidedUpsampler.pretrained(), [[3], 2]),
+    "placed": (Upsample, [[3], 2]),
     "coefficients": (Apply, [(2, 3), 2, [3]]),
     "blur": (lambda: Blur(5, 1e-2), [3, 2]),
     "blur subsampled": (lambda: Blur(5, 1e-2, "reflect", 2), [1, 2]),
     "blur even": (lambda: ours.GuidedBlur((2, 4), 1e-2, "replicate"), [2, 2]),
 }
+
+# Those with convolutions, which autocast narrows.
+LEARNED = "conv", "upsampler", "pretrained", "placed"
 
 
 def noise(*shape, dtype=torch.float64):

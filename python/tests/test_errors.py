@@ -82,7 +82,11 @@ def test_every_argument_is_checked(name, spoil, error, capfd):
     layer, x = case(name)
     for index, each in enumerate(x):
         # None is what leaves the weights out.
-        if spoil(each) is not None or (name, index) != ("extras", 2):
+        is_allowed = spoil(each) is None and (name, index) == ("extras", 2)
+        # The pretrained upsampler takes any number of channels.
+        if name in ("pretrained", "placed") and index == 1 and torch.is_tensor(spoil(each)):
+            is_allowed = spoil(each).shape[1:2] == (0,)
+        if not is_allowed:
             with pytest.raises(error, match="must"):
                 layer(*x[:index], spoil(each), *x[index + 1 :])
     assert "panicked" not in capfd.readouterr().err

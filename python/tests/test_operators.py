@@ -6,7 +6,7 @@ from functools import partial
 
 import pytest
 import torch
-from cases import assert_agree, case, noise, results
+from cases import LEARNED, assert_agree, case, noise, results
 from tch_guided_filter._plain import Task
 from torch.autograd import forward_ad
 from torch.autograd.functional import hessian, jacobian
@@ -120,7 +120,7 @@ def test_autocast(name):
     with torch.autocast("cpu", torch.bfloat16):
         got = results(layer, x)
     # Only the learned layers have convolutions for autocast to narrow.
-    assert_agree(got[:1], [wanted], 1e-2 if name in ("conv", "upsampler") else 0)
+    assert_agree(got[:1], [wanted], 1e-2 if name in LEARNED else 0)
     assert all(each.dtype == torch.float32 and each.isfinite().all() for each in got)
 
 

@@ -1,9 +1,9 @@
 """torch.compile, torch.export, TorchScript and ONNX."""
 
 import pytest
-import torch
 import tch_guided_filter as ours
-from cases import arguments, assert_agree, case, needs_torch, results
+import torch
+from cases import LEARNED, arguments, assert_agree, case, needs_torch, results
 from torch.export import Dim
 
 
@@ -28,7 +28,7 @@ def test_autocast_holds_in_compiled_code(name):
     with torch.autocast("cpu", torch.bfloat16):
         found, wanted = compiled(*x), layer(*x)
     assert_agree([found], [wanted], 1e-6)
-    assert torch.equal(found, compiled(*x)) == (name not in ("conv", "upsampler"))
+    assert torch.equal(found, compiled(*x)) == (name not in LEARNED)
 
 
 @needs_torch("2.6")
