@@ -247,7 +247,7 @@ class Benchmark:
             yield [work.name, ms(own), ms(theirs), ratio(theirs, own)]
 
     def in_python(self) -> Table:
-        yield ["Work", "Ours, ms", "Compiled, ms", "guided-filter-pytorch, ms", "Over ours"]
+        yield ["Work", "Ours, ms", "Compiled, ms", "Peer, ms", "Over ours"]
         script = Path(__file__).with_name("in_python.py")
         command = [sys.executable, "-B", str(script), self.setup.device, str(self.setup.threads)]
         variables = {name: value for name, value in os.environ.items() if name != "GLIBC_TUNABLES"}

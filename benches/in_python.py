@@ -1,10 +1,11 @@
-"""The Python package beside guided-filter-pytorch. compare.py runs this in a process of its own."""
+"""The Python package beside its peers. compare.py runs this in a process of its own."""
 
 import json
 import sys
 from dataclasses import replace
 from functools import partial
 
+import kornia
 import peers
 import tch_guided_filter
 import torch
@@ -35,7 +36,20 @@ def row(work: Work, device: str) -> list[str]:
     return [work.name, ms(eager), ms(compiled), *peer]
 
 
+def blur_row(guides: int, side: int, border: str, subsample: int) -> list[str]:
+    x = torch.rand(1, guides, 512, 512), torch.rand(1, 3, 512, 512)
+    blurs = tch_guided_filter.guided_blur, kornia.filters.guided_blur
+    calls = [partial(blur, *x, side, 1e-2, border, subsample) for blur in blurs]
+    torch.testing.assert_close(calls[0](), calls[1](), rtol=0, atol=2e-3)
+    ours, theirs = in_turns([timed(call) for call in calls])
+    name = f"`guided_blur`, {'RGB' if guides > 1 else 'grey'} guide, side {side}, {border}"
+    name += f", subsampled by {subsample}" * (subsample > 1)
+    return [name, ms(ours), "", ms(theirs), ratio(theirs, ours)]
+
+
 if __name__ == "__main__":
     torch.set_num_threads(int(sys.argv[2]))
     works = STEP, FAST_STEP, TINY, replace(TINY, name="Its step", step=True), UPSAMPLER
-    print(json.dumps([row(work, sys.argv[1]) for work in works]))
+    blurs = (1, 4, "reflect", 1), (3, 5, "replicate", 1), (1, 15, "reflect", 2)
+    rows = [row(work, sys.argv[1]) for work in works]
+    print(json.dumps(rows + [blur_row(*blur) for blur in blurs if sys.argv[1] == "cpu"]))
