@@ -153,8 +153,32 @@ use_python_package() {
     export PYTHONPATH=$dir${PYTHONPATH:+:$PYTHONPATH}
 }
 
+# Sets OTHER_PYTHONS to two interpreters: one with the oldest torch that the package takes, and one with the newest.
+# The newest is that of the day on which it was installed.
+use_other_torches() {
+    local tools=(guided-filter-pytorch==3.7.5 'pytest==9.*' safetensors 'setuptools>=77')
+    install_once "$CACHE/torch-oldest" "torch 2.4" make_oldest "$CACHE/torch-oldest" "${tools[@]}"
+    install_once "$CACHE/torch-newest" "the newest torch (6 GB)" make_bare_venv "$CACHE/torch-newest" "${tools[@]}" \
+        torch kornia numpy onnxruntime onnxscript
+    OTHER_PYTHONS=("$CACHE"/torch-{oldest,newest}/bin/python)
+}
+
+# conda-forge has a small build for the CPU, and the oldest Python that the package takes.
+make_oldest() {
+    if command -v micromamba >/dev/null; then
+        micromamba create --yes --quiet --prefix "$1" --channel conda-forge python=3.10 pytorch-cpu=2.4.1 numpy pip &&
+            pip_in "$@"
+    else
+        make_bare_venv "$@" torch==2.4.1 numpy
+    fi
+}
+
+pip_in() { PYTHONPATH="" "$1/bin/python" -m pip install --disable-pip-version-check --no-compile "${@:2}"; }
+
+make_bare_venv() { python3 -m venv "$1" && pip_in "$@"; }
+
 make_venv() {
-    python3 -m venv "$1" && PYTHONPATH="" "$1/bin/pip" install --disable-pip-version-check --no-compile -r "$2" && cp "$2" "$1/requirements.txt"
+    make_bare_venv "$1" -r "$2" && cp "$2" "$1/requirements.txt"
 }
 
 # Lets python3 import onnx and onnxruntime.

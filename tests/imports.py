@@ -1,4 +1,4 @@
-"""Checks that imports in src/ point down the floors of docs/architecture.md, and that none circle."""
+"""Checks that imports point down the floors of docs/architecture.md, and form no circle."""
 
 import graphlib
 import re

@@ -21,10 +21,11 @@ jobs:
       - name: Cache libtorch and the tools
         uses: actions/cache@v4
         with:
-          # The peers' environment is 6 GB, which is more than its share of the cache.
+          # Each environment with PyTorch is 6 GB, which is more than its share of the cache.
           path: |
             ~/.cache/tch-guided-filter/*
             !~/.cache/tch-guided-filter/peers
+            !~/.cache/tch-guided-filter/torch-*est
           key: tools-${{ matrix.part }}-${{ hashFiles('scripts/setup.sh', 'scripts/check-cuda') }}
       - name: Cache the build
         uses: Swatinem/rust-cache@v2

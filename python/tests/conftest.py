@@ -11,3 +11,17 @@ def seeded():
 @pytest.fixture(params=CASES)
 def name(request):
     return request.param
+
+
+def pytest_addoption(parser):
+    parser.addoption("--few", action="store_true", help="compile and export only two of the layers")
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_kept(item):
+        name = getattr(item, "callspec", None) and item.callspec.params.get("name")
+        is_slow = item.path.name == "test_tracing.py" and "torchscript" not in item.name
+        return not is_slow or name in (None, "fast", "pretrained")
+
+    if config.getoption("--few"):
+        items[:] = filter(is_kept, items)

@@ -4,7 +4,6 @@ import inspect
 import itertools
 from functools import partial
 
-import kornia
 import numpy as np
 import pytest
 import tch_guided_filter as ours
@@ -12,6 +11,8 @@ import torch
 from cases import assert_agree, noise, results
 from guided_filter_pytorch import guided_filter as theirs
 from torch import nn
+
+kornia = pytest.importorskip("kornia")
 
 
 def signature(function):

@@ -1,6 +1,5 @@
 """What we add to the peers' arguments, against plain PyTorch."""
 
-import kornia
 import pytest
 import tch_guided_filter as ours
 import torch
@@ -49,6 +48,7 @@ def test_borders_radii_and_means():
 
 
 def test_joint_averaged_half_pixel_upsampling_is_kornias():
+    kornia = pytest.importorskip("kornia")
     guide, image = noise(1, 3, 16, 20), noise(1, 2, 16, 20)
     layer = ours.FastGuidedFilter(
         1, mode="joint", averaged=True, align_corners=False, border="reflect"

@@ -1,4 +1,4 @@
-"""Made the files beside it, with the package of commit 1caf70f and torch 2.15.0. Do not run it again."""
+"""Made the files beside it, with commit 1caf70f and torch 2.15.0. Never make them again."""
 
 import sys
 from pathlib import Path
