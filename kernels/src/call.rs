@@ -6,8 +6,8 @@ use crate::cuda::{self, Cuda};
 use crate::finite::Finite;
 use crate::host::{Host, contained};
 use crate::options::Product;
-use crate::task::{FitTask, Gradients, Shape, Task, fits};
-use crate::view::{Device, View, ViewMut};
+use crate::task::{FitTask, Gradients, Shape, Task};
+use crate::view::{Device, View, ViewMut, fits, floats};
 use crate::{Error, Result};
 
 /// Runs tasks with what a [`Host`] lends. On a GPU a call returns once its kernels are queued.
@@ -33,15 +33,17 @@ impl<'a> Kernels<'a> {
     ///
     /// # Errors
     /// If the views do not fit each other, or memory runs out. [`Error::Declined`] is for the few calls that no kernel
-    /// takes: on the CPU, a mirrored window whose radius is over 8 and over the image's side, and see [`Window::even`](crate::Window::even). On a GPU, also
+    /// takes: enlarging f64, and on the CPU a mirrored window whose radius is over 8 and over the image's side, and see [`Window::even`](crate::Window::even). On a GPU, also
     /// videos, the guides that [`cuda::covers_fit`] rules out, and any call after a kernel has failed its check.
     pub fn forward(&self, task: &Task, output: ViewMut, finite: &Finite) -> Result<()> {
         let (operands, Shape { size, kind }) = (task.check()?, task.output());
         fits("the output's size", &output.0, size, [false; 5])?;
-        if matches!(task, Task::Fit(FitTask { product: Product::Coefficients { .. }, .. }))
-            && output.0.kind != kind
+        if kind.is_float()
+            && !matches!(task, Task::Fit(FitTask { product: Product::Coefficients { .. }, .. }))
         {
-            return Err(Error::argument("the coefficients' kind", output.0.kind, format!("{kind:?}")));
+            floats(&output.0)?;
+        } else if output.0.kind != kind {
+            return Err(Error::argument("the output's kind", output.0.kind, format!("{kind:?}")));
         }
         self.on(output.0.device, operands, |backend| backend.forward(task, &output, finite))
     }
@@ -63,12 +65,17 @@ impl<'a> Kernels<'a> {
     pub fn backward(&self, task: &Task, finite: &Finite, grad: View, to: Gradients<ViewMut>) -> Result<()> {
         let shapes = self.gradient_shapes(task)?;
         fits("the size of the output's gradient", &grad, task.output().size, [false; 5])?;
+        floats(&grad)?;
         for (to, shape) in
             to.each().into_iter().zip(shapes.each()).filter_map(|(to, shape)| Some((to?, shape)))
         {
             let shape = shape
                 .ok_or_else(|| Error::argument("a gradient", to.0.size, "of an operand that the task has"))?;
             fits("a gradient's size", &to.0, shape.size, [false; 5])?;
+            floats(&to.0)?;
+        }
+        if to.each().iter().all(Option::is_none) {
+            return Ok(());
         }
         let views = task.check()?.chain(to.each().into_iter().flatten().map(|to| to.0));
         self.on(grad.device, views, |backend| backend.backward(task, finite, grad, &to))

@@ -23,6 +23,11 @@ pub unsafe trait Host: Sync {
     /// If no thread can run it.
     fn on_threads(&self, workers: usize, work: &(dyn Fn() + Sync)) -> Result<()>;
 
+    /// How many threads that can be. It decides only how finely some work is cut. Default: 1.
+    fn threads(&self) -> usize {
+        1
+    }
+
     /// Memory for one call, which need not be initialised.
     ///
     /// # Errors
@@ -101,6 +106,10 @@ unsafe impl Host for Threads {
             work();
         });
         Ok(())
+    }
+
+    fn threads(&self) -> usize {
+        self.0
     }
 
     fn allocate(&self, device: Device, bytes: usize) -> Result<Box<dyn Memory>> {

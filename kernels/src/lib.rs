@@ -35,8 +35,10 @@ mod backend;
 mod call;
 pub mod cpu;
 pub mod cuda;
+mod enlarge;
 mod error;
 mod finite;
+mod grid;
 mod heap;
 mod host;
 mod options;
@@ -45,8 +47,10 @@ mod view;
 
 pub use call::Kernels;
 pub use cpu::InstructionSet;
+pub use enlarge::EnlargeTask;
 pub use error::{Error, Result};
 pub use finite::Finite;
+pub use grid::{Grid, Placement, Samples};
 pub use host::{Host, Memory, Threads};
 pub use options::{
     Alignment, Border, Boxing, LEAST_SHARE, LEAST_SINGLE_EPS, Mode, Product, RESOLUTION, Window,

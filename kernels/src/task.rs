@@ -1,8 +1,8 @@
 //! What the kernels can be asked to compute, and the sizes that go with it.
 
 use crate::options::{Alignment, Border, Boxing, Mode, Product, Window};
-use crate::view::{Kind, View};
-use crate::{Error, Result};
+use crate::view::{Kind, View, fits, floats};
+use crate::{EnlargeTask, Error, Result};
 
 /// One of the operations that every layer is made of.
 ///
@@ -15,6 +15,7 @@ pub enum Task<'a> {
     Fit(FitTask<'a>),
     Upsample(UpsampleTask<'a>),
     Shrink(ShrinkTask<'a>),
+    Enlarge(EnlargeTask<'a>),
 }
 
 /// A sum or a mean over each window.
@@ -98,7 +99,8 @@ pub struct Shape {
     pub kind: Kind,
 }
 
-/// Something for each operand's gradient. An upsampling's coefficients count as its `input`.
+/// Something for each operand's gradient. An upsampling's coefficients count as its `input`. An
+/// [`EnlargeTask`] has its image as the `guide`, its coarse map as the `input`, and its parameters as the `weights`.
 #[derive(Debug, Clone, Copy)]
 #[allow(missing_docs)]
 pub struct Gradients<T> {
@@ -199,7 +201,7 @@ impl UpsampleTask<'_> {
 }
 
 impl<'a> Task<'a> {
-    /// That of the output. Coefficients must have this kind, and other outputs may have any.
+    /// That of the output. Coefficients and classes must have this kind, and other outputs may be any floats.
     pub fn output(&self) -> Shape {
         let (size, kind) = match *self {
             Self::Box(BoxTask { input, .. })
@@ -210,6 +212,9 @@ impl<'a> Task<'a> {
             Self::Upsample(task) => (task.guide.with_channels(task.channels()), task.guide.kind),
             Self::Shrink(ShrinkTask { input, size: [height, width], single }) => {
                 ([input.size[0], input.size[1], 1, height, width], working(single))
+            }
+            Self::Enlarge(task) => {
+                (task.output_size(), if task.classes { Kind::Int64 } else { task.coarse.kind })
             }
         };
         Shape { size, kind }
@@ -225,6 +230,7 @@ impl<'a> Task<'a> {
                 [Some(fit.guide), Some(fit.input), fit.eps_view(), fit.weights.map(|weights| weights.values)]
             }
             Self::Upsample(task) => [Some(task.guide), Some(task.coefficients), None, None],
+            Self::Enlarge(task) => [Some(task.image), Some(task.coarse), None, Some(task.parameters)],
         })
     }
 
@@ -233,7 +239,11 @@ impl<'a> Task<'a> {
         let own = Gradients::from(
             self.operands().each().map(|view| view.map(|&View { size, kind, .. }| Shape { size, kind })),
         );
-        let Self::Fit(fit) = self else { return own };
+        let fit = match self {
+            Self::Fit(fit) => fit,
+            Self::Enlarge(task) if task.classes => return Gradients::default(),
+            _ => return Gradients { guide: own.guide.filter(|guide| guide.kind.is_float()), ..own },
+        };
         let planes = |channels| Shape { size: fit.input.with_channels(channels), kind: working(fit.single) };
         Gradients {
             eps: own.eps.map(|eps| planes(eps.size[1].max(fit.features()))),
@@ -243,11 +253,13 @@ impl<'a> Task<'a> {
     }
 
     pub(crate) fn is_single(&self) -> bool {
-        let (Self::Box(BoxTask { single, .. })
-        | Self::Fit(FitTask { single, .. })
-        | Self::Upsample(UpsampleTask { single, .. })
-        | Self::Shrink(ShrinkTask { single, .. })) = *self;
-        single
+        match *self {
+            Self::Box(BoxTask { single, .. })
+            | Self::Fit(FitTask { single, .. })
+            | Self::Upsample(UpsampleTask { single, .. })
+            | Self::Shrink(ShrinkTask { single, .. }) => single,
+            Self::Enlarge(_) => true,
+        }
     }
 
     /// Checks that the operands fit each other, and returns them all.
@@ -261,20 +273,14 @@ impl<'a> Task<'a> {
                 return Err(Error::argument("the frame count", input.size[2], 1));
             }
             Self::Shrink(_) => {}
+            Self::Enlarge(task) => task.check()?,
         }
         let Gradients { guide, input, eps, weights } = self.operands();
+        let is_bytes = |guide: &View| matches!(self, Self::Enlarge(_)) && guide.kind == Kind::Byte;
+        [guide.filter(|guide| !is_bytes(guide)), input, eps, weights, largest]
+            .iter()
+            .flatten()
+            .try_for_each(floats)?;
         Ok([guide, input, eps, weights, largest].into_iter().flatten())
     }
-}
-
-/// Checks that `view` has the size `full`, or 1 where it `may_repeat`.
-pub(crate) fn fits(name: &'static str, view: &View, full: [usize; 5], may_repeat: [bool; 5]) -> Result<()> {
-    if (0..5).all(|dim| view.size[dim] == full[dim] || (may_repeat[dim] && view.size[dim] == 1)) {
-        return Ok(());
-    }
-    let sizes = full
-        .iter()
-        .zip(may_repeat)
-        .map(|(&len, may)| format!("{len}{}", if may && len > 1 { " or 1" } else { "" }));
-    Err(Error::argument(name, view.size, format!("[{}]", sizes.collect::<Vec<_>>().join(", "))))
 }

@@ -6,18 +6,26 @@ use std::marker::PhantomData;
 
 /// The type of a sample.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[allow(missing_docs, reason = "these are f16, bf16, f32 and f64")]
+#[allow(missing_docs, reason = "the floats are f16, bf16, f32 and f64")]
 pub enum Kind {
     Half,
     BFloat16,
     Float,
     Double,
+    /// Only for the image of an [`EnlargeTask`](crate::EnlargeTask).
+    Byte,
+    /// Only for its classes.
+    Int64,
 }
 
 impl Kind {
     /// The size of a sample.
     pub fn bytes(self) -> usize {
-        [2, 2, 4, 8][self as usize]
+        [2, 2, 4, 8, 1, 8][self as usize]
+    }
+
+    pub(crate) fn is_float(self) -> bool {
+        !matches!(self, Self::Byte | Self::Int64)
     }
 }
 
@@ -38,7 +46,7 @@ macro_rules! elements {
         }
     )*};
 }
-elements!(f16: Half, bf16: BFloat16, f32: Float, f64: Double);
+elements!(f16: Half, bf16: BFloat16, f32: Float, f64: Double, u8: Byte, i64: Int64);
 
 /// Where memory is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -204,4 +212,23 @@ pub(crate) fn dense(size: &[usize]) -> Vec<usize> {
     (1..=size.len())
         .map(|dim| size[dim..].iter().fold(1, |all: usize, &len| all.saturating_mul(len)))
         .collect()
+}
+
+pub(crate) fn floats(view: &View) -> Result<()> {
+    view.kind
+        .is_float()
+        .then_some(())
+        .ok_or_else(|| Error::argument("a view's kind", view.kind, "one of floats"))
+}
+
+/// Checks that `view` has the size `full`, or 1 where it `may_repeat`.
+pub(crate) fn fits(name: &'static str, view: &View, full: [usize; 5], may_repeat: [bool; 5]) -> Result<()> {
+    if (0..5).all(|dim| view.size[dim] == full[dim] || (may_repeat[dim] && view.size[dim] == 1)) {
+        return Ok(());
+    }
+    let sizes = full
+        .iter()
+        .zip(may_repeat)
+        .map(|(&len, may)| format!("{len}{}", if may && len > 1 { " or 1" } else { "" }));
+    Err(Error::argument(name, view.size, format!("[{}]", sizes.collect::<Vec<_>>().join(", "))))
 }

@@ -23,18 +23,49 @@ fn a_nan_spoils_only_the_outputs_within_two_radii() {
 
 #[test]
 fn neither_threads_nor_strides_change_a_bit() {
-    let (size, planar) = ([1, 2, 150, 130], cases::noise([1, 2, 150, 130], 0.7).data);
-    let interleaved: Vec<_> =
-        (0..planar.len()).map(|index| planar[index % 2 * 150 * 130 + index / 2]).collect();
-    let filter = |image: View, threads| {
-        let (task, mut output) = (Task::Fit(FitTask::new(image, image, 4, 0.01)), vec![0f64; planar.len()]);
-        Kernels::new(&Threads(threads))
-            .forward(&task, ViewMut::new(&mut output, &size).unwrap(), &Finite::default())
-            .unwrap();
-        output
+    let size @ [_, channels, height, width] = [2, 19, 70, 130];
+    let planar = cases::noise(size, 0.7).data;
+    // The output and the input's gradient, for images that all have these strides.
+    let step = |stride: [usize; 4], threads| {
+        let place = |index: usize| {
+            (0..4)
+                .map(|dim| index / size[dim + 1..].iter().product::<usize>() % size[dim] * stride[dim])
+                .sum::<usize>()
+        };
+        let [mut samples, mut output, mut gradient] = [(); 3].map(|()| vec![0.0; planar.len()]);
+        planar.iter().enumerate().for_each(|(index, &value)| samples[place(index)] = value);
+        let (image, kernels, finite) =
+            (View::strided(&samples, &size, &stride).unwrap(), Threads(threads), Finite::default());
+        let (task, kernels) = (&Task::Fit(FitTask::new(image, image, 4, 0.01)), Kernels::new(&kernels));
+        kernels.forward(task, ViewMut::strided(&mut output, &size, &stride).unwrap(), &finite).unwrap();
+        let to =
+            Gradients { input: ViewMut::strided(&mut gradient, &size, &stride).ok(), ..Gradients::default() };
+        kernels.backward(task, &finite, image, to).unwrap();
+        (0..planar.len()).map(|index| [output[place(index)], gradient[place(index)]]).collect::<Vec<_>>()
     };
-    let strided = View::strided(&interleaved, &size, &[0, 1, 260, 2]).unwrap();
-    assert_eq!(filter(View::new(&planar, &size).unwrap(), 1), filter(strided, 3));
+    let (plane, sample) = (height * width, channels * height * width);
+    let wanted = step([sample, plane, width, 1], 1);
+    for stride in
+        [[1, 2 * plane, 2 * width, 2], [sample, 1, width * channels, channels], [sample, plane, 1, height]]
+    {
+        assert!(step(stride, 3) == wanted, "{stride:?}");
+    }
+}
+
+#[test]
+fn threads_change_no_bit_of_an_enlargement_or_of_its_gradients() {
+    let (operands, grad) =
+        (cases::enlarging::operands([160, 300], [2, 19, 40, 75]), cases::noise([2, 19, 160, 300], 1.9));
+    let [one, many] = [1, 13].map(|threads| {
+        let results = cases::enlarging::results(
+            Kernels::new(&Threads(threads)),
+            &operands,
+            Placement::default(),
+            &grad,
+        );
+        results.map(|grid| grid.data.into_iter().map(f64::to_bits).collect::<Vec<_>>())
+    });
+    assert!(one == many);
 }
 
 #[test]
@@ -64,6 +95,7 @@ fn views_that_do_not_fit_are_refused() {
             forward(FitTask { product: Product::Coefficients { averaged: true }, ..task }, [1, 6, 2, 4]),
             "must be Double",
         ),
+        (forward(FitTask { guide: View::new(&[0u8; 24], &size).unwrap(), ..task }, size), "one of floats"),
         (forward(FitTask { window: wide, ..task }, size), "no kernel"),
     ] {
         let message = outcome.unwrap_err().to_string();

@@ -4,6 +4,7 @@
 //! results that it reaches looked for.
 
 use super::differentiated::{self, Differentiated};
+use super::enlarge::{Enlarged, Reduced};
 use super::gather::Gathered;
 use super::instructions::InstructionSet;
 use super::jobs::{Boxed, Fitted};
@@ -71,6 +72,10 @@ impl Backend for Cpu<'_> {
             Task::Shrink(ref task) => {
                 self.run(single, Shrunk(Resampling::shrinking(task), output)).map(|()| false)
             }
+            Task::Enlarge(ref task) if task.is_covered() => {
+                self.run(single, Enlarged(task, output)).map(|()| false)
+            }
+            Task::Enlarge(_) => Err(Error::Declined),
         };
         if !met? {
             finite.set();
@@ -97,6 +102,8 @@ impl Backend for Cpu<'_> {
             }
             (Task::Shrink(ref task), _) => self
                 .run(single, Gathered { resampling: Resampling::shrinking(task), grad, to, screened: false }),
+            (Task::Enlarge(ref task), _) if task.is_covered() => self.run(single, Reduced { task, grad, to }),
+            (Task::Enlarge(_), _) => Err(Error::Declined),
         }
     }
 }

@@ -56,6 +56,7 @@ pub trait Number: Pod + Add<Output = Self> + Sub<Output = Self> + Mul<Output = S
     fn plus(self, a: Self, b: Self) -> Self;
     /// `self - a * b`
     fn minus(self, a: Self, b: Self) -> Self;
+    /// This and `min` give `other` if either is NaN.
     fn max(self, other: Self) -> Self;
     fn min(self, other: Self) -> Self;
     fn recip(self) -> Self;

@@ -8,6 +8,7 @@ mod boxes;
 mod columns;
 mod differentiated;
 mod direct;
+mod enlarge;
 mod features;
 mod fit;
 mod forward;

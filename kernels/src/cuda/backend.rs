@@ -79,6 +79,7 @@ impl Cuda<'_> {
                     [task.guide.kind, output.kind],
                 )
             }
+            Task::Enlarge(_) => return Err(crate::Error::Declined),
             Task::Shrink(task) => (
                 Primitive::Shrink,
                 resampling(0, false, Pass::Resample),

@@ -56,7 +56,7 @@ impl Probe {
                 Kind::Half | Kind::BFloat16 => 1e-2,
                 _ if !self.build.double => 1e-3,
                 Kind::Float => 1e-6,
-                Kind::Double => 1e-9,
+                _ => 1e-9,
             };
             let tolerance = share * expected.iter().fold(0f64, |largest, value| largest.max(value.abs()));
             if !actual

@@ -12,7 +12,8 @@ macro_rules! typed {
             Kind::Float => typed!(f32, $T, $body),
             Kind::Double => typed!(f64, $T, $body),
             Kind::Half => typed!(half::f16, $T, $body),
-            _ => typed!(half::bf16, $T, $body),
+            Kind::BFloat16 => typed!(half::bf16, $T, $body),
+            Kind::Byte | Kind::Int64 => unreachable!(),
         }
     };
     ($type:ty, $T:ident, $body:expr) => {{

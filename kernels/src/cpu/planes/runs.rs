@@ -1,8 +1,9 @@
-//! Reading and writing a run of one row as f32, for the strips.
+//! Reading and writing a run of one row as f32, for the strips and for enlarging.
 
 use super::access::{gather, put_run, run, scatter};
 use super::plane::{Plane, PlaneMut, typed};
 use crate::Kind;
+use crate::cpu::hints::prefetch;
 use crate::cpu::lanes::{LINE, Lanes, enter};
 use crate::cpu::sample::Sample;
 use std::ops::Range;
@@ -21,8 +22,17 @@ impl<'a> Plane<'a> {
         if let Some(run) = self.singles(y, x..x + values.len()) {
             return values.copy_from_slice(run);
         }
-        let (lines, rest) = values.as_chunks_mut::<LINE>();
         enter!(V, || {
+            if self.kind == Kind::Byte {
+                let step = self.stride[2];
+                // SAFETY: this runs from the first of those pixels to the last, and `singles` has checked them.
+                let bytes = unsafe { run(self.at::<u8>(0, y, x), (values.len() - 1) * step + 1) };
+                return match step {
+                    1 => values.iter_mut().zip(bytes).for_each(|(value, &byte)| *value = byte.into()),
+                    _ => values.iter_mut().enumerate().for_each(|(k, value)| *value = bytes[k * step].into()),
+                };
+            }
+            let (lines, rest) = values.as_chunks_mut::<LINE>();
             typed!(self.kind, |T| {
                 for (x, line) in (x..).step_by(LINE).zip(lines.iter_mut()) {
                     // SAFETY: `singles` has checked that the run is in the plane.
@@ -39,7 +49,58 @@ impl<'a> Plane<'a> {
     }
 }
 
+#[inline(always)]
+fn mixed_line<V: Lanes>((above, below): (&[f32; LINE], &[f32; LINE]), share: V) -> [f32; LINE] {
+    let (mut line, below) = (f32::widen::<V>(*above), f32::widen::<V>(*below));
+    for part in 0..V::PARTS {
+        line[part] = line[part].plus(share, below[part] - line[part]);
+    }
+    f32::narrow::<V>(&line)
+}
+
 impl PlaneMut<'_> {
+    /// Writes `above + share·(below − above)` to row `y` from pixel `x` on, if that is a line or more of f32 side by side.
+    /// It returns whether it has, and hints at the next row.
+    ///
+    /// # Safety
+    /// Nothing else may be using those pixels.
+    #[inline(always)]
+    pub unsafe fn write_mix<V: Lanes>(
+        &self,
+        y: usize,
+        x: usize,
+        [above, below]: [&[f32]; 2],
+        share: f32,
+    ) -> bool {
+        self.check(0, y, x + above.len());
+        let (Some(last), true) = (above.last_chunk().zip(below.last_chunk()), self.plain) else {
+            return false;
+        };
+        let (start, share, down) = (self.at::<f32>(0, y, x), V::constant(share.into()), self.stride[1]);
+        // SAFETY: each line is in the plane, and is the caller's. The last overlaps the one before it.
+        unsafe {
+            for (index, lines) in above.as_chunks().0.iter().zip(below.as_chunks().0).enumerate() {
+                prefetch(start.wrapping_add(index * LINE + down));
+                put_run(start.add(index * LINE), &mixed_line(lines, share));
+            }
+            put_run(start.add(above.len() - LINE), &mixed_line(last, share));
+        }
+        true
+    }
+
+    /// Writes `classes` to row `y` of a plane of i64, starting at pixel `x`.
+    ///
+    /// # Safety
+    /// Nothing else may be using those pixels.
+    pub unsafe fn write_classes(&self, y: usize, x: usize, classes: &[f32]) {
+        self.check(0, y, x + classes.len());
+        assert!(self.kind == Kind::Int64);
+        for (x, &class) in (x..).zip(classes) {
+            // SAFETY: the pixel is in the plane, and is the caller's.
+            unsafe { put_run(self.at(0, y, x), &[class as i64]) };
+        }
+    }
+
     /// Writes, or adds, `values` to row `y`, starting at pixel `x`.
     ///
     /// # Safety
