@@ -37,7 +37,7 @@ pub fn gradients(output: &Tensor, grad: &Tensor, inputs: &[Tensor]) -> Result<Ve
 /// The CUDA kernels, and the instruments that test them without a GPU.
 pub mod cuda {
     pub use kernels::cuda::nvrtc::Image;
-    pub use kernels::cuda::variant::{Packing, Pass, Program, Variant};
+    pub use kernels::cuda::variant::{Packing, Pass, Program, Step, Variant};
     #[cfg(feature = "cuda-emulation")]
     pub use kernels::cuda::{
         cost::{Cost, Launch, cost, launches},

@@ -73,6 +73,16 @@ mirrored! {
 }
 
 mirrored! {
+    /// [`Samples`](crate::Samples), with the first centre and the step in units of 2⁻⁴⁰ pixels.
+    Places {
+        count: i32,
+        among: i32,
+        first: i64,
+        step: i64,
+    }
+}
+
+mirrored! {
     /// The cut of `N × channels` planes into `bands × strips` tiles of `height × width` pixels.
     Tiling {
         tiles: i64,
@@ -113,11 +123,32 @@ mirrored! {
         to_weights: View<'a>,
         /// Holds `token` once the forward pass has made a NaN. Null if that is not known.
         flag: View<'a>,
+        /// The buffers of enlarging. Each colour's mean and scale, or null if `statistics` holds.
+        standards: View<'a>,
+        /// The guide's cell means, and its pixels if they are kept.
+        low: View<'a>,
+        pixels: View<'a>,
+        /// What its backward pass keeps for each cell and channel, and for each cell.
+        maps: View<'a>,
+        shares: View<'a>,
+        /// Each tile's share of some sums, and those sums.
+        partial: View<'a>,
+        totals: View<'a>,
         tiling: Tiling,
         y: Axis,
         x: Axis,
         rows: Taps,
         columns: Taps,
+        guide_in_image: [Places; 2],
+        guide_in_cells: [Places; 2],
+        output_in_guide: [Places; 2],
+        output_in_cells: [Places; 2],
+        statistics: [[f32; 2]; 3],
+        /// The coarse map's batch and channels, and the tiles of a sample that `partial` has.
+        samples: i32,
+        channels: i32,
+        parts: i32,
+        classes: i32,
         token: i64,
         fixed_eps: f64,
         /// Below this a window's share of the largest weight, or an output's share of windows with
@@ -141,7 +172,8 @@ mirrored! {
 
 /// C++ that fails to compile unless its structs are laid out as these are.
 pub fn layout_assertions() -> String {
-    [View::layout(), Axis::layout(), Taps::layout(), Tiling::layout(), Arguments::layout()].concat()
+    [View::layout(), Axis::layout(), Taps::layout(), Places::layout(), Tiling::layout(), Arguments::layout()]
+        .concat()
 }
 
 pub fn border_number(border: Border) -> i32 {

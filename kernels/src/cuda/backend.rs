@@ -79,7 +79,12 @@ impl Cuda<'_> {
                     [task.guide.kind, output.kind],
                 )
             }
-            Task::Enlarge(_) => return Err(crate::Error::Declined),
+            Task::Enlarge(task) => (
+                Primitive::Enlarge { classes: task.classes },
+                resampling(4, false, Pass::Resample),
+                Border::Shrink,
+                [task.image.kind, task.coarse.kind],
+            ),
             Task::Shrink(task) => (
                 Primitive::Shrink,
                 resampling(0, false, Pass::Resample),

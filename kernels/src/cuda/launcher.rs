@@ -99,7 +99,7 @@ impl Backend for Launcher<'_> {
                 Task::Fit(task) => self.with_flag(finite, |flag| self.fit(task, output, flag)),
                 Task::Upsample(task) => self.upsample(task, output),
                 Task::Shrink(task) => self.shrink(task.input, output),
-                Task::Enlarge(_) => Err(crate::Error::Declined),
+                Task::Enlarge(task) => self.enlarge(task, output),
             }
         }
     }
@@ -113,7 +113,7 @@ impl Backend for Launcher<'_> {
                 Task::Fit(task) => self.fit_backward(task, grad, to, flag),
                 Task::Upsample(task) => self.upsample_backward(task, grad, to),
                 Task::Shrink(_) => to.input.map_or(Ok(()), |to| self.shrink_backward(grad, to)),
-                Task::Enlarge(_) => Err(crate::Error::Declined),
+                Task::Enlarge(task) => self.enlarge_backward(task, grad, to),
             }
         }
     }

@@ -13,6 +13,7 @@ mod driver;
 #[cfg(feature = "cuda-emulation")]
 #[doc(hidden)]
 pub mod emulator;
+mod enlarge;
 mod fit;
 mod gpu;
 mod launcher;

@@ -7,8 +7,9 @@ use crate::cpu::{self, Cpu};
 use crate::host::Buffer;
 use crate::task::working;
 use crate::{
-    Alignment, Border, BoxTask, Boxing, Device, Eps, Error, Finite, FitTask, Gradients, Host, InstructionSet,
-    Kind, Mode, Product, Result, Shape, ShrinkTask, Task, UpsampleTask, View, Weights, Window,
+    Alignment, Border, BoxTask, Boxing, Device, EnlargeTask, Eps, Error, Finite, FitTask, Gradients, Host,
+    InstructionSet, Kind, Mode, Placement, Product, Result, Shape, ShrinkTask, Task, UpsampleTask, View,
+    Weights, Window,
 };
 
 /// Several bands and strips of tiles, for the larger blocks too, and rows of whole packs.
@@ -21,6 +22,7 @@ pub enum Primitive {
     Fit(Product),
     Upsample { shared: bool },
     Shrink,
+    Enlarge { classes: bool },
 }
 
 /// All that two calls must share to launch the same kernels, on the same kinds.
@@ -59,11 +61,13 @@ impl Probe {
                 _ => 1e-9,
             };
             let tolerance = share * expected.iter().fold(0f64, |largest, value| largest.max(value.abs()));
-            if !actual
-                .iter()
-                .zip(expected)
-                .all(|(a, b)| (a - b).abs() <= tolerance || (a.is_nan() && b.is_nan()))
-            {
+            let agrees = |(a, b): &(&f64, &f64)| (*a - *b).abs() <= tolerance || (a.is_nan() && b.is_nan());
+            // Rounding can tip a tie between two classes, or a pixel over its bound, where the gradient jumps.
+            let tipped = match self.primitive {
+                Primitive::Enlarge { classes } if classes || self.needed.is_some() => actual.len() / 200,
+                _ => 0,
+            };
+            if actual.iter().zip(expected).filter(|pair| !agrees(pair)).count() > tipped {
                 return Err(Error::Failed(format!(
                     "{:?} differs from the CPU's kernel on a small input",
                     self.primitive
@@ -83,12 +87,17 @@ impl Probe {
         };
         let has_nan = matches!(self.primitive, Primitive::Box | Primitive::Fit(_));
         let input = side.pattern([2, 2, 1, SIZE[0], SIZE[1]], kind, 1.1, has_nan.then_some([0, 4, 9]))?;
+        let enlarges = matches!(self.primitive, Primitive::Enlarge { .. });
         let channels = 1 + usize::from(self.primitive == Primitive::Upsample { shared: true });
         let (guide, coefficients) = (
-            image(features.max(1), SIZE, guide_kind, 0.7)?,
+            image(if enlarges { 3 } else { features.max(1) }, SIZE, guide_kind, 0.7)?,
             image(channels * (features + 1) + usize::from(weighted), SMALL, wide, 3.1)?,
         );
         let (eps, weights) = (image(1, [1, 1], wide, 2.3)?, image(1, SIZE, wide, 2.9)?);
+
+        // Any parameters serve.
+        let parameters = side.pattern([1, 1, 1, 1, EnlargeTask::PARAMETERS], Kind::Float, 4.3, None)?;
+        let coarse = side.pattern([2, 3, 1, 5, 33], kind, 3.7, Some([0, 2, 9]))?;
 
         let (guide, input, mode) = (guide.view(), input.view(), Mode::Joint);
         let task = &match self.primitive {
@@ -108,6 +117,18 @@ impl Probe {
                 single,
             }),
             Primitive::Shrink => Task::Shrink(ShrinkTask { input, size: SMALL, single }),
+            Primitive::Enlarge { classes } => {
+                let (coarse, parameters, placement) =
+                    (coarse.view(), parameters.view(), Placement::default());
+                Task::Enlarge(EnlargeTask {
+                    image: guide,
+                    coarse,
+                    parameters,
+                    placement,
+                    statistics: None,
+                    classes,
+                })
+            }
         };
         let Shape { size, kind: suited } = task.output();
         let kind = if matches!(task, Task::Upsample(_)) { kind } else { suited };
@@ -150,8 +171,13 @@ impl Side<'_> {
             } else {
                 0.5 + 0.4 * ((index * index) as f64 * seed).sin()
             };
-            // SAFETY: the buffer is new.
-            unsafe { view.plane(plane[0], plane[1]).set(pixel, value) };
+            // SAFETY: the buffer is new and dense.
+            unsafe {
+                match kind {
+                    Kind::Byte => view.0.data.add(index).write((255.0 * value) as u8),
+                    _ => view.plane(plane[0], plane[1]).set(pixel, value),
+                }
+            }
         }
         let (mut bytes, mut buffer) =
             (vec![0; view.0.span() * kind.bytes()], self.host.buffer(self.device, size, kind)?);
@@ -173,7 +199,7 @@ fn read(buffer: &mut Buffer) -> Result<(Kind, Vec<f64>)> {
     view.kind = kind;
     let value = |index| {
         let ([n, c], pixel) = locate(size, index);
-        view.plane(n, c).get(pixel)
+        if kind == Kind::Int64 { words[index].to_bits() as f64 } else { view.plane(n, c).get(pixel) }
     };
     Ok((kind, (0..len).map(value).collect()))
 }

@@ -44,7 +44,7 @@ pub fn covers(task: &Task) -> bool {
             }
             Task::Upsample(task) => covers_upsampling(task.features() as i64),
             Task::Shrink(_) => true,
-            Task::Enlarge(_) => false,
+            Task::Enlarge(task) => super::enlarge::covers(task),
         }
 }
 

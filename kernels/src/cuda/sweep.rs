@@ -3,13 +3,21 @@
 use super::packing::{most_features, most_radius};
 use super::variant::Program::*;
 use super::variant::{
-    FEWER_THREADS, MORE_THREADS, MOST_APPLIED, MOST_FEATURES, MOST_FITTED, Packing, Pass, Program, THREADS,
-    Variant,
+    FEWER_THREADS, MORE_THREADS, MOST_APPLIED, MOST_FEATURES, MOST_FITTED, Packing, Pass, Program, Step,
+    THREADS, Variant,
 };
 use crate::{Border, Kind};
 
 const FITS: [Program; 4] = [Solve, Apply, SolveBackward, ApplyBackward];
 const RESAMPLINGS: [Program; 4] = [Upsample, GatherRows, GatherGuide, GatherColumns];
+
+const STEPS: [Step; 13] = {
+    use Step::*;
+    [
+        Moments, Standards, Means, Enlarge, Fits, Lines, ToLines, ToWindows, ToCells, ToCoarse, ToGuide,
+        Totals, ToImage,
+    ]
+};
 
 impl Variant {
     /// Every general variant for guides of up to 8 channels, and the widest upsampling. The packed ones
@@ -23,6 +31,7 @@ impl Variant {
                 all.extend((possible && !all.contains(&variant)).then_some(variant));
             }
         };
+        add(&STEPS.map(Enlarging), Pass::Resample, MOST_FEATURES, false, false);
         for double in [false, true] {
             for pass in [Pass::Narrow(THREADS), Pass::Narrow(MORE_THREADS), Pass::Prefix, Pass::Wide] {
                 add(&[Box, Total, Spoiled, Sum], pass, 1, double, false);

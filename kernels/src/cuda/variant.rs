@@ -4,7 +4,20 @@
 //! a kernel's arrays is compiled in. The packed kernels take the usual calls, and have more compiled in.
 
 use super::arguments::layout_assertions;
-use crate::{Border, Kind, RESOLUTION};
+use crate::{Border, EnlargeTask, Kind, RESOLUTION};
+
+/// The numbers that define the pretrained upsampler, by their names in the source.
+const ENLARGING: [(&str, f64); 9] = [
+    ("CONTRAST", EnlargeTask::CONTRAST),
+    ("SOFT_LIMIT", EnlargeTask::SOFT_LIMIT),
+    ("LEAST_VARIANCE", EnlargeTask::LEAST_VARIANCE),
+    ("LEAST_LOG_EPS", EnlargeTask::LOG_EPS[0]),
+    ("MOST_LOG_EPS", EnlargeTask::LOG_EPS[1]),
+    ("OWN_WEIGHT", EnlargeTask::OWN_WEIGHT),
+    ("BLUR", EnlargeTask::BLUR),
+    ("HUGE_CELL", EnlargeTask::HUGE),
+    ("LEAST_REACH", EnlargeTask::LEAST_REACH),
+];
 
 /// The most guide channels that the kernels fit to with every option.
 pub const MOST_FEATURES: u8 = 4;
@@ -40,6 +53,27 @@ pub enum Program {
     GatherColumns,
     /// A sum over channels. With one channel it is a copy.
     Sum,
+    /// A step of enlarging.
+    Enlarging(Step),
+}
+
+/// The kernels of the pretrained upsampler, in the order that they run. Each has the name of a type in `kernels/`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[allow(missing_docs, reason = "the types have the comments")]
+pub enum Step {
+    Moments,
+    Standards,
+    Means,
+    Enlarge,
+    Fits,
+    Lines,
+    ToLines,
+    ToWindows,
+    ToCells,
+    ToCoarse,
+    ToGuide,
+    Totals,
+    ToImage,
 }
 
 /// What runs a [`Program`].
@@ -125,6 +159,7 @@ impl Variant {
             GatherRows => Self { weighted: false, ..self },
             Upsample | GatherGuide => Self { weighted: false, full: false, ..self },
             GatherColumns => Self { pass: Pass::Resample, weighted: false, full: false, ..self },
+            Enlarging(_) => Self { full: false, ..self },
             Sum => Self { pass: Pass::Resample, features: 0, weighted: false, full: false, ..self },
         }
     }
@@ -169,6 +204,13 @@ impl Variant {
         );
         let own: &[&str] = match self.pass {
             _ if self.program.resamples() => &[kernel_file!("resample")],
+            Pass::Resample => &[
+                kernel_file!("guide"),
+                kernel_file!("lines"),
+                kernel_file!("enlarge"),
+                kernel_file!("to_lines"),
+                kernel_file!("to_guide"),
+            ],
             Pass::Narrow(_) => &[programs, kernel_file!("across"), kernel_file!("narrow")],
             Pass::Prefix => &[programs, kernel_file!("across"), kernel_file!("prefix")],
             Pass::Packed(_) => &[programs, kernel_file!("packed")],
@@ -186,7 +228,12 @@ impl Variant {
         let mut text = format!("constexpr int THREADS = {}, G = {features};\n", self.threads());
         let mut define =
             |name: &str, value: &dyn std::fmt::Display| text += &format!("#define {name} {value}\n");
-        define("Program", &format!("{program:?}"));
+        if let Program::Enlarging(step) = program {
+            define("Program", &format!("{step:?}"));
+            ENLARGING.iter().for_each(|(name, value)| define(name, &format!("float({value:e})")));
+        } else {
+            define("Program", &format!("{program:?}"));
+        }
         define("REAL", &real);
         define("ROUGH", &if paired { "float" } else { real });
         // A pair has 7 bits less than f64.

@@ -207,9 +207,7 @@ fn dot(a: &Grid, b: &Grid) -> f64 {
 
 /// Each gradient is held to the oracle's central difference along a direction of noise.
 pub fn agree_with_the_oracle(kernels: &[Kernels]) {
-    if !cuda::runs_on(Device::Cpu) {
-        enlarging::agree_with_the_formula(kernels);
-    }
+    enlarging::agree_with_the_formula(kernels);
     let only_on_the_cpu: Vec<_> =
         [false, true].into_iter().filter(|_| !cuda::runs_on(Device::Cpu)).map(even).collect();
     for (number, case) in cases().iter().chain(&only_on_the_cpu).enumerate() {

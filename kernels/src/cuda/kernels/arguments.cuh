@@ -4,7 +4,7 @@
 using i64 = long long;
 using f64 = double;
 
-enum Kind : int { F16, BF16, F32, F64 };
+enum Kind : int { F16, BF16, F32, F64, U8, I64 };
 enum Border : int { SHRINK, REFLECT, SYMMETRIC };
 
 struct View {
@@ -25,6 +25,11 @@ struct Taps {
   double inverse_denominator;
 };
 
+struct Places {
+  int count, among;
+  i64 first, step;
+};
+
 struct Tiling {
   i64 tiles, channels;
   int bands, strips, height, width;
@@ -33,9 +38,13 @@ struct Tiling {
 struct Arguments {
   View guide, input, eps, weights, largest, inverse, spoiled, grad, result, planes, prefix;
   View output, known, to_guide, to_eps, to_weights, flag;
+  View standards, low, pixels, maps, shares, partial, totals;
   Tiling tiling;
   Axis y, x;
   Taps rows, columns;
+  Places guide_in_image[2], guide_in_cells[2], output_in_guide[2], output_in_cells[2];
+  float statistics[3][2];
+  int samples, channels, parts, classes;
   i64 token;
   double fixed_eps, least_weight;
   Border border;
