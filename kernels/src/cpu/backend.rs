@@ -13,6 +13,7 @@ use super::operands::Planes;
 use super::resampling::Resampling;
 use super::shrink::Shrunk;
 use super::spoiled::Spoiled;
+use super::staging::{self, staged};
 use super::upsample::Upsampled;
 use crate::backend::Backend;
 use crate::host::Buffer;
@@ -21,6 +22,7 @@ use crate::{
     Border, BoxTask, Boxing, Device, Error, Finite, FitTask, Gradients, Host, Kind, Result, Shape, Task,
     View, ViewMut, Window,
 };
+use std::marker::PhantomData;
 
 /// Whether the kernels take this window over these frames, rows and columns. They walk a mirrored border pixel by
 /// pixel, which is wasteful once it is much larger than the image.
@@ -62,6 +64,64 @@ pub struct Cpu<'a> {
 
 impl Backend for Cpu<'_> {
     fn forward(&self, task: &Task, output: &ViewMut, finite: &Finite) -> Result<()> {
+        self.in_planes(task, [Some(output)], |task, [planar]| {
+            self.compute(task, &planar.ok_or(Error::Declined)?, finite)
+        })
+    }
+
+    fn backward(&self, task: &Task, finite: &Finite, grad: View, to: &Gradients<ViewMut>) -> Result<()> {
+        let copy = if has_windows(task) { staging::planar(self.host, grad)? } else { None };
+        self.in_planes(task, to.each(), |task, to| {
+            self.differentiate(task, finite, staged(grad, &copy), &to.into())
+        })
+    }
+}
+
+fn has_windows(task: &Task) -> bool {
+    matches!(task, Task::Box(_) | Task::Fit(_))
+}
+
+impl Cpu<'_> {
+    /// Runs `work` on planar copies of the images and of the `results` that are better off so.
+    fn in_planes<const N: usize>(
+        &self,
+        task: &Task,
+        results: [Option<&ViewMut>; N],
+        work: impl FnOnce(&Task, [Option<ViewMut>; N]) -> Result<()>,
+    ) -> Result<()> {
+        let (host, Gradients { guide, input, .. }) = (self.host, task.operands());
+        let planar = |view: Option<View>| {
+            view.filter(|_| has_windows(task)).map_or(Ok(None), |view| staging::planar(host, view))
+        };
+        let (of_input, of_guide) = (planar(input)?, planar(guide.filter(|_| guide != input))?);
+        let of_guide = if guide == input { &of_input } else { &of_guide };
+        let mut rooms = [const { None }; N];
+        for (room, result) in rooms.iter_mut().zip(results).filter(|_| has_windows(task)) {
+            *room = result.map_or(Ok(None), |result| staging::room(host, result.0))?;
+        }
+        let task = match *task {
+            Task::Box(task) => Task::Box(BoxTask { input: staged(task.input, &of_input), ..task }),
+            Task::Fit(task) => Task::Fit(FitTask {
+                guide: staged(task.guide, of_guide),
+                input: staged(task.input, &of_input),
+                ..task
+            }),
+            other => other,
+        };
+        work(
+            &task,
+            std::array::from_fn(|index| {
+                results[index].map(|result| ViewMut(staged(result.0, &rooms[index]), PhantomData))
+            }),
+        )?;
+        rooms.iter().zip(results).try_for_each(|(room, result)| {
+            room.as_ref()
+                .zip(result)
+                .map_or(Ok(()), |(room, result)| staging::copy(host, room.view(), result))
+        })
+    }
+
+    fn compute(&self, task: &Task, output: &ViewMut, finite: &Finite) -> Result<()> {
         let (host, single) = (self.host, task.is_single());
         let met = match *task {
             Task::Box(task) => {
@@ -85,7 +145,7 @@ impl Backend for Cpu<'_> {
         Ok(())
     }
 
-    fn backward(&self, task: &Task, finite: &Finite, grad: View, to: &Gradients<ViewMut>) -> Result<()> {
+    fn differentiate(&self, task: &Task, finite: &Finite, grad: View, to: &Gradients<ViewMut>) -> Result<()> {
         let (single, screened) = (task.is_single(), !finite.is_set());
         let spoiled = if screened { Spoiled::of(self.host, task)? } else { None };
         let gated = spoiled.map(|spoiled| spoiled.zeroed(grad)).transpose()?;
@@ -106,9 +166,7 @@ impl Backend for Cpu<'_> {
             (Task::Enlarge(_), _) => Err(Error::Declined),
         }
     }
-}
 
-impl Cpu<'_> {
     fn run<K: Kernel>(&self, single: bool, kernel: K) -> Result<K::Output> {
         self.set.run(kernel, self.host, single)
     }

@@ -32,6 +32,7 @@ mod shrink;
 mod sink;
 mod slide;
 mod spoiled;
+mod staging;
 mod stream;
 mod strips;
 mod taps;
