@@ -263,7 +263,14 @@ fn parts_along(t: Axis) -> usize {
 pub fn cut([t, y, x]: [Axis; 3], [height, width]: [usize; 2], radii: usize) -> Result<Vec<Tile>> {
     let (along, mut down, mut across) = (parts_along(t), parts(y, height, radii), parts(x, width, RADII));
     if (along * across * down) % 2 == 1 && t.len * x.len * y.len >= SPLIT_PIXELS {
-        if 2 * y.len / down >= x.len / across { down += 1 } else { across += 1 }
+        // A second thread is not worth a margin that is as large as its share.
+        let [high, wide] = [y.len / down, x.len / across];
+        let (splits_rows, splits_columns) = (high > 8 * y.radius, wide > 8 * x.radius);
+        if splits_rows && (2 * y.len / down >= x.len / across || !splits_columns) {
+            down += 1
+        } else if splits_columns {
+            across += 1
+        }
     }
     // Cuts fall between blocks.
     let split = |len: usize, parts: usize, step: usize| {
