@@ -59,7 +59,7 @@ fn main() -> Result<()> {
 
     // These scenes' cells are exact, and a network's are not. So real data wants a gentler fit than they teach.
     let [.., log_eps, gain, smoothing] = &mut weights;
-    let _ = (log_eps.g_add_scalar_(1.4f64.ln()), gain.fill_(0.8), smoothing.fill_(0.25));
+    let _ = (log_eps.g_add_scalar_(1.4f64.ln()), gain.fill_(0.75), smoothing.fill_(0.45));
     let mut text = String::new();
     for (name, weight) in NAMES.iter().zip(&weights) {
         let values: Vec<_> =

@@ -156,14 +156,14 @@ fn taken<T>(outcome: kernels::Result<()>, results: T) -> Result<Option<T>> {
     }
 }
 
-/// The output, with the rank and the device of `like`.
-fn forward(task: &Task, like: &Tensor, storage: Storage, finite: &Finite) -> Result<Option<Tensor>> {
+/// The output, with the rank and the device of `like`. This and [`backward`] give `None` if the kernels decline.
+pub fn forward(task: &Task, like: &Tensor, storage: Storage, finite: &Finite) -> Result<Option<Tensor>> {
     let mut output = Fresh::new(like, task.output().size, storage.kind, storage.channels_last)?;
     taken(kernels().forward(task, output.view()?, finite), output.into())
 }
 
 /// The gradients of `operands`, in their shapes.
-fn backward(
+pub fn backward(
     task: &Task,
     finite: &Finite,
     grad: &Tensor,

@@ -41,6 +41,10 @@ unsafe impl Host for Libtorch {
         .map_err(lent)
     }
 
+    fn threads(&self) -> usize {
+        tch::get_num_threads() as usize
+    }
+
     fn allocate(&self, device: Device, bytes: usize) -> Result<Box<dyn Memory>> {
         let len = [i64::try_from(bytes).map_err(|_| kernels::Error::OutOfMemory(bytes))?];
         Ok(Box::new(Bytes(match device {

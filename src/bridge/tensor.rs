@@ -64,6 +64,7 @@ pub fn convert(tensor: &Tensor, kind: Kind, channels_last: bool) -> Result<Tenso
 pub(super) fn scalar_type(kind: Kind) -> Result<c_int> {
     match kind {
         Kind::Uint8 => Ok(0),
+        Kind::Int64 => Ok(4),
         Kind::Half => Ok(5),
         Kind::Float => Ok(6),
         Kind::Double => Ok(7),

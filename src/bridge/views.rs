@@ -20,6 +20,8 @@ fn describe(tensor: &Tensor) -> Result<(kernels::Kind, kernels::Device, [Vec<usi
         Kind::BFloat16 => kernels::Kind::BFloat16,
         Kind::Float => kernels::Kind::Float,
         Kind::Double => kernels::Kind::Double,
+        Kind::Uint8 => kernels::Kind::Byte,
+        Kind::Int64 => kernels::Kind::Int64,
         kind => return Err(Error::NotFloat { name: "a kernel's argument", kind }),
     };
     let device = device(tensor.device())

@@ -70,9 +70,13 @@ impl Coefficients {
         let request = Request { mode: Mode::Joint, backend, ..defaults([0, 1, 1]) };
         let operands = Extras::new().with_eps(eps).operands(guide, input, 1.0);
         let maps = Call::new(request, operands, &extent(input), &[]).coefficients(operands, averaged)?;
-        let (guides, channels) = (guide.size()[1], input.size()[1]);
-        let maps =
-            maps.cast(at_least_single(input.kind()))?.f_split_with_sizes([guides * channels, channels], 1)?;
+        Self::of_maps(&maps.cast(at_least_single(input.kind()))?, guide.size()[1])
+    }
+
+    /// From channels with `a` for each of so many `guides`, and then `b`.
+    pub fn of_maps(maps: &Tensor, guides: i64) -> Result<Self> {
+        let channels = maps.size()[1] / (guides + 1);
+        let maps = maps.f_split_with_sizes([guides * channels, channels], 1)?;
         Ok(Self {
             a: maps[0].f_unflatten(1, [guides, channels])?.f_transpose(1, 2)?,
             b: maps[1].shallow_clone(),

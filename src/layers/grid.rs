@@ -1,9 +1,11 @@
 //! Where a coarse map's grid lies on an image, and resampling between the two.
 
 use crate::helpers::cast::Cast;
-use crate::helpers::shape::along;
+use crate::helpers::resize::bilinear;
+use crate::helpers::shape::{along, extent};
 use crate::helpers::taps::positions;
-use crate::{Alignment, Error, Result};
+use crate::{Alignment, Error, Result, bridge};
+use kernels::{EnlargeTask, Grid, Placement, Samples};
 use tch::{Kind, Tensor};
 
 /// The options of a call to [`guided_upsample_with`](crate::guided_upsample_with), or to a
@@ -58,6 +60,26 @@ impl<'a> UpsampleOptions<'a> {
         self.size.is_some() || self.extent.is_some()
     }
 
+    /// The options have been checked.
+    pub(super) fn placement(&self) -> Placement {
+        Placement {
+            size: self.size.map(|size| size.map(|len| len as usize)),
+            extent: self.extent,
+            corners: self.corners,
+        }
+    }
+
+    /// As [`Grid::new`].
+    pub(super) fn grid(&self, image: &Tensor, coarse: &Tensor, halved: bool) -> Grid {
+        let [image, cells] = [image, coarse].map(|map| extent(map).map(|len| len as usize));
+        Grid::new(image, cells, &self.placement(), halved)
+    }
+
+    /// These options with other statistics, which may live longer.
+    pub(super) fn standardising(self, statistics: Option<[&[f64]; 2]>) -> UpsampleOptions<'_> {
+        UpsampleOptions { size: self.size, extent: self.extent, corners: self.corners, statistics }
+    }
+
     pub(super) fn check(&self, colours: i64) -> Result<()> {
         let refuse = |name, given: &dyn std::fmt::Debug, needed: &str| {
             Err(Error::argument(name, format!("{given:?}"), needed))
@@ -86,62 +108,38 @@ impl<'a> UpsampleOptions<'a> {
     }
 }
 
-/// Evenly spaced samples along one axis. Pixel `k` of what they sample spans `k` to `k + 1`.
-#[derive(Debug, Clone, Copy)]
-pub struct Samples {
-    pub count: i64,
-    /// Where the first begins, and the width of each.
-    start: f64,
-    step: f64,
-}
-
-/// The guide has its own pixels, which divide the cells evenly. Each field is along the rows and the columns.
-pub struct Grid {
-    pub guide_in_image: [Samples; 2],
-    pub guide_in_cells: [Samples; 2],
-    pub output_in_guide: [Samples; 2],
-    pub output_in_cells: [Samples; 2],
-}
-
-impl Grid {
-    /// A `halved` guide has half the image's resolution, but at least 4 pixels along a cell if the image has them.
-    pub fn new(image: [i64; 2], cells: [i64; 2], options: &UpsampleOptions, halved: bool) -> Self {
-        let [rows, columns] = [0, 1].map(|axis| {
-            let (pixels, cells, outputs) =
-                (image[axis] as f64, cells[axis], options.size.unwrap_or(image)[axis]);
-            let (mut start, len) =
-                options.extent.map_or((0.0, pixels), |extent| (extent[axis], extent[axis + 2]));
-            let (pixel, mut cell, mut ratio) =
-                (pixels / outputs as f64, len / cells as f64, len.ceil() / cells as f64);
-            if options.corners && cells > 1 {
-                cell = (len - pixel).max(1e-6) / (cells - 1) as f64;
-                (start, ratio) =
-                    (start + (pixel - cell) / 2.0, (len.ceil() - 1.0).max(1.0) / (cells - 1) as f64);
-            }
-            let ratio = ratio.ceil();
-            let parts = if halved { (ratio / 2.0).ceil().max(ratio.min(4.0)) } else { ratio };
-            let (count, step) = (cells * parts as i64, cell / parts);
-            [
-                Samples { count, start, step },
-                Samples { count, start: 0.0, step: 1.0 / parts },
-                Samples { count: outputs, start: -start / step, step: pixel / step },
-                Samples { count: outputs, start: -start / cell, step: pixel / cell },
-            ]
-        });
-        let [guide_in_image, guide_in_cells, output_in_guide, output_in_cells] =
-            std::array::from_fn(|index| [rows[index], columns[index]]);
-        Self { guide_in_image, guide_in_cells, output_in_guide, output_in_cells }
-    }
-}
-
 /// Bilinear samples of `image`, whose edges repeat. None lies outside the range of its pixels, even by rounding.
 pub fn sample(image: &Tensor, samples: [Samples; 2]) -> Result<Tensor> {
+    if is_resizing(samples) {
+        return bilinear(image, samples.map(|samples| samples.count as i64), Alignment::HalfPixel);
+    }
     sample_with(image, samples, |first, second, share| Ok(first.f_lerp_tensor(second, share)?))
 }
 
-/// [`sample`] of an image with infinities, which stay infinite.
+/// Whether a file for another runtime can have that runtime's own resizing, which is much faster than gathering.
+fn is_resizing(samples: [Samples; 2]) -> bool {
+    let covers = |each: &Samples| {
+        each.start == 0.0 && (each.step * each.count as f64 - each.among as f64).abs() < 1e-6
+    };
+    bridge::is_portable() && samples.iter().all(covers)
+}
+
+/// The same for holes. That resizing spreads a NaN with a weight of 0, so no sample may fall on a pixel's centre.
+pub fn is_resizing_holes(samples: [Samples; 2]) -> bool {
+    is_resizing(samples)
+        && samples.iter().all(|each| each.count.trailing_zeros() != each.among.trailing_zeros())
+}
+
+/// [`sample`] of an image whose pixels are 0, NaN, or at least [`EnlargeTask::HUGE`]. Infinities stay infinite.
 pub fn sample_infinite(image: &Tensor, samples: [Samples; 2]) -> Result<Tensor> {
-    let part = |pixels: &Tensor, share: &Tensor| pixels.f_mul(share)?.f_masked_fill(&share.f_lt(1e-6)?, 0);
+    if is_resizing_holes(samples) {
+        // An infinity goes through as a number that overflows afterwards, since a weight of 0 would make NaN of it.
+        return Ok(sample(&image.f_mul_scalar(2f64.powi(-24))?.f_clamp(-1e38, 1e38)?, samples)?
+            .f_mul_scalar(2f64.powi(24))?);
+    }
+    let part = |pixels: &Tensor, share: &Tensor| {
+        pixels.f_mul(share)?.f_masked_fill(&share.f_lt(EnlargeTask::LEAST_REACH)?, 0)
+    };
     sample_with(image, samples, |first, second, share| {
         Ok(part(first, &share.f_rsub_scalar(1)?)?.f_add(&part(second, share)?)?)
     })
@@ -153,15 +151,15 @@ fn sample_with(
     mix: impl Fn(&Tensor, &Tensor, &Tensor) -> Result<Tensor>,
 ) -> Result<Tensor> {
     // Gathering columns is the slower, so it is done where there are fewer rows.
-    let order = if samples[0].count < image.size()[2] { [2, 3] } else { [3, 2] };
+    let order = if samples[0].count < samples[0].among { [2, 3] } else { [3, 2] };
     order.into_iter().try_fold(image.shallow_clone(), |image, dim| {
-        let (Samples { count, start, step }, len) = (samples[dim as usize - 2], image.size()[dim as usize]);
-        if (count, start, step) == (len, 0.0, 1.0) {
+        let (samples, len) = (samples[dim as usize - 2], image.size()[dim as usize]);
+        if samples.is_identity() {
             return Ok(image);
         }
-        let places = positions(&image, count)?
-            .f_mul_scalar(step)?
-            .f_add_scalar(start + (step - 1.0) / 2.0)?
+        let places = positions(&image, samples.count as i64)?
+            .f_mul_scalar(samples.step)?
+            .f_add_scalar(samples.first())?
             .f_clamp(0, len - 1)?;
         let (first, share) =
             (places.f_floor()?.cast(Kind::Int64)?, places.f_sub(&places.f_floor()?)?.cast(image.kind())?);

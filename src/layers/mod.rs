@@ -15,6 +15,7 @@ mod pretrained;
 mod settings;
 mod upsampler;
 mod upsampling;
+mod windows;
 
 pub use box_filter::{BoxFilter, box_mean, box_sum};
 pub(crate) use coefficients::Coefficients;

@@ -2,12 +2,14 @@
 
 use super::grid::UpsampleOptions;
 use super::upsampling::{Upsampling, check_any};
-use crate::helpers::cast::{Cast, at_least_single};
+use crate::helpers::cast::at_least_single;
 use crate::helpers::convolution::Conv;
 use crate::helpers::shape::extent;
+use crate::ops::{Enlarging, has_kernels};
 use crate::{Backend, Error, Result, bridge};
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::sync::LazyLock;
 use tch::{Device, Kind, Tensor};
 
 /// The names and the sizes of the weights, in the order of the file's lines.
@@ -21,49 +23,98 @@ const PARAMETERS: [(&str, &[i64]); 7] = [
     ("smoothing", &[1]),
 ];
 
-/// The upsampler around what `place` makes of each weight's name and values.
+/// All of the weights, in one vector.
+pub fn weights() -> Result<Tensor> {
+    static VALUES: LazyLock<Vec<f32>> = LazyLock::new(|| {
+        include_str!("../../models/upsampler.txt")
+            .split_whitespace()
+            .filter_map(|word| word.parse().ok())
+            .collect()
+    });
+    Ok(Tensor::f_from_slice(&VALUES)?)
+}
+
+/// The upsampler around what `place` makes of each name and its part of `weights`.
 pub fn upsampling(
+    weights: &Tensor,
     backend: Backend,
     mut place: impl FnMut(&str, Tensor) -> Result<Tensor>,
 ) -> Result<Upsampling> {
-    let mut lines = PARAMETERS.iter().zip(include_str!("../../models/upsampler.txt").lines());
-    let mut next = || {
-        let ((name, size), line) =
-            lines.next().ok_or_else(|| Error::torch("a pretrained weight is missing"))?;
-        let values: Vec<f32> = line.split(' ').filter_map(|word| word.parse().ok()).collect();
-        place(name, Tensor::f_from_slice(&values)?.f_view(*size)?)
-    };
-    let guide = vec![Conv::of(next()?, next()?), Conv::of(next()?, next()?)];
-    Ok(Upsampling { guide, log_eps: next()?, gain: next()?, smoothing: next()?, channels: None, backend })
+    let parts = weights.f_split_with_sizes(PARAMETERS.map(|(_, size)| size.iter().product()), 0)?;
+    let mut part = |index: usize| place(PARAMETERS[index].0, parts[index].f_view(PARAMETERS[index].1)?);
+    let guide = vec![Conv::of(part(0)?, part(1)?), Conv::of(part(2)?, part(3)?)];
+    Ok(Upsampling { guide, log_eps: part(4)?, gain: part(5)?, smoothing: part(6)?, channels: None, backend })
 }
 
-/// Runs `work` with the weights on the device of `coarse`. A GPU keeps them, since copying them would make it wait.
-fn with_weights<T>(
-    image: &Tensor,
-    coarse: &Tensor,
-    options: &UpsampleOptions,
-    work: impl FnOnce(&Upsampling) -> Result<T>,
-) -> Result<T> {
-    thread_local!(static KEPT: RefCell<HashMap<(Device, Kind, String), Tensor>> = RefCell::default());
-    check_any(image, coarse, options)?;
+/// The weights on the device of `coarse`. A GPU keeps them, since copying them would make it wait.
+fn weights_for(coarse: &Tensor) -> Result<Tensor> {
+    thread_local!(static KEPT: RefCell<HashMap<(Device, Kind), Tensor>> = RefCell::default());
     let (device, kind) = (coarse.device(), at_least_single(coarse.kind()));
-    work(&upsampling(Backend::Auto, |name, values| {
-        if !device.is_cuda() || bridge::is_tracing() {
-            let values = values.f_to_kind(kind)?;
-            return if bridge::is_meta(coarse) {
-                bridge::move_to_meta(&values).map(|()| values)
-            } else {
-                Ok(values.f_to_device(device)?)
-            };
-        }
-        KEPT.with_borrow_mut(|kept| match kept.get(&(device, kind, name.into())) {
-            Some(values) => Ok(values.shallow_clone()),
-            None => Ok(kept
-                .entry((device, kind, name.into()))
-                .or_insert(values.f_to_kind(kind)?.f_to_device(device)?)
-                .shallow_clone()),
-        })
-    })?)
+    if let Some(kept) = KEPT.with_borrow(|kept| kept.get(&(device, kind)).map(Tensor::shallow_clone)) {
+        return Ok(kept);
+    }
+    let weights = weights()?.f_to_kind(kind)?;
+    if bridge::is_meta(coarse) {
+        return bridge::move_to_meta(&weights).map(|()| weights);
+    }
+    let weights = weights.f_to_device(device)?;
+    if device.is_cuda() && !bridge::is_tracing() {
+        KEPT.with_borrow_mut(|kept| kept.insert((device, kind), weights.shallow_clone()));
+    }
+    Ok(weights)
+}
+
+/// The upsampled map or its `classes`, from the image, the coarse map and the weights. They have been checked.
+pub fn enlarge(
+    [image, coarse, weights]: [&Tensor; 3],
+    options: UpsampleOptions,
+    backend: Backend,
+    classes: bool,
+) -> Result<Tensor> {
+    if coarse.numel() == 0 || !has_kernels(backend, coarse) {
+        return in_plain_ops([image, coarse, weights], &options, backend, classes);
+    }
+    let statistics = options
+        .statistics
+        .map(|both| both.map(|values| [0, 1, 2].map(|colour| values[colour % values.len()])));
+    let (placement, options) = (options.placement(), options.standardising(None));
+    let twin = move |x: &[Tensor]| {
+        let options =
+            options.standardising(statistics.as_ref().map(|[mean, deviation]| [&mean[..], deviation]));
+        in_plain_ops([&x[0], &x[1], &x[2]], &options, backend, classes)
+    };
+    let image = image.f_expand([coarse.size()[0], 3, -1, -1], false)?;
+    bridge::apply(
+        Enlarging { placement, statistics, classes, twin },
+        &[&image, coarse, &weights.f_view([1, 1, 1, -1])?],
+    )
+}
+
+fn in_plain_ops(
+    [image, coarse, weights]: [&Tensor; 3],
+    options: &UpsampleOptions,
+    backend: Backend,
+    classes: bool,
+) -> Result<Tensor> {
+    let layer = upsampling(&weights.f_view(-1)?, backend, |_, part| Ok(part))?;
+    if !classes {
+        return layer.forward(image, coarse, options);
+    }
+    if coarse.numel() == 0 || bridge::is_tracing() {
+        return Ok(layer.forward(image, coarse, options)?.f_argmax(1, true)?);
+    }
+    let guide = layer.guide(image, coarse, options)?;
+    let together = ((1 << 21) / extent(image).iter().product::<i64>()).clamp(1, 8);
+    let (mut most, mut winners) = layer.apply(&guide, &coarse.f_narrow(1, 0, 1)?)?.f_max_dim(1, true)?;
+    for first in (1..coarse.size()[1]).step_by(together as usize) {
+        let (value, class) =
+            layer.apply(&guide, &coarse.f_slice(1, first, first + together, 1)?)?.f_max_dim(1, true)?;
+        // As in `argmax`, the first NaN wins.
+        let stays = value.f_le_tensor(&most)?.f_logical_or(&most.f_isnan()?)?;
+        (most, winners) =
+            (most.f_where_self(&stays, &value)?, winners.f_where_self(&stays, &class.f_add_scalar(first)?)?);
+    }
+    Ok(winners)
 }
 
 /// Brings any coarse map, such as logits, masks, features or depth, to the size of `image`, with that image's edges.
@@ -101,11 +152,12 @@ pub fn guided_upsample(image: &Tensor, coarse: &Tensor) -> Result<Tensor> {
 /// # Errors
 /// As that, or if an option is out of range.
 pub fn guided_upsample_with(image: &Tensor, coarse: &Tensor, options: UpsampleOptions) -> Result<Tensor> {
-    with_weights(image, coarse, &options, |weights| weights.forward(image, coarse, &options))
+    check_any(image, coarse, &options)?;
+    enlarge([image, coarse, &weights_for(coarse)?], options, Backend::Auto, false)
 }
 
-/// The channel with the largest value at each pixel of [`guided_upsample`], as `[N, H, W]` of `Int64`. It holds only a
-/// few of the upsampled channels at a time.
+/// The channel with the largest value at each pixel of [`guided_upsample`], as `[N, H, W]` of `Int64`. It never holds the
+/// upsampled logits.
 ///
 /// # Errors
 /// As that, or if `logits` has no channel.
@@ -119,31 +171,9 @@ pub fn guided_argmax(image: &Tensor, logits: &Tensor) -> Result<Tensor> {
 /// As those.
 pub fn guided_argmax_with(image: &Tensor, logits: &Tensor, options: UpsampleOptions) -> Result<Tensor> {
     let _guard = tch::no_grad_guard();
-    with_weights(image, logits, &options, |weights| {
-        if logits.size()[0] == 0 && logits.size()[1] > 0 {
-            return Ok(weights.forward(image, logits, &options)?.f_argmax(1, false)?);
-        }
-        let no_channel = || Error::shape("logits", logits, "at least one channel");
-        if logits.numel() == 0 {
-            return Err(no_channel());
-        }
-        let (guide, pixels) =
-            (weights.guide(image, logits, &options)?, extent(image).iter().product::<i64>());
-        let together = ((1 << 21) / pixels).clamp(1, 8);
-        let mut best: Option<(Tensor, Tensor)> = None;
-        for (first, part) in (0..).step_by(together as usize).zip(logits.f_split(together, 1)?) {
-            for (class, value) in (first..).zip(weights.apply(&guide, &part)?.f_unbind(1)?) {
-                // As in `argmax`, the first NaN wins.
-                best = Some(match best {
-                    None => (value.f_zeros_like()?.cast(Kind::Int64)?, value),
-                    Some((classes, most)) => {
-                        let wins =
-                            value.f_le_tensor(&most)?.f_logical_or(&most.f_isnan()?)?.f_logical_not()?;
-                        (classes.f_masked_fill(&wins, class as i64)?, value.f_where_self(&wins, &most)?)
-                    }
-                });
-            }
-        }
-        best.map(|best| best.0).ok_or_else(no_channel)
-    })
+    check_any(image, logits, &options)?;
+    if logits.size()[1] == 0 {
+        return Err(Error::shape("logits", logits, "at least one channel"));
+    }
+    Ok(enlarge([image, logits, &weights_for(logits)?], options, Backend::Auto, true)?.f_squeeze_dim(1)?)
 }

@@ -95,7 +95,7 @@ impl GuidedUpsamplerConfig {
                 "left as it is",
             ));
         }
-        let weights = pretrained::upsampling(self.backend, |name, values| {
+        let weights = pretrained::upsampling(&pretrained::weights()?, self.backend, |name, values| {
             let (folders, name) =
                 name.rsplit_once('.').map_or((None, name), |(folders, name)| (Some(folders), name));
             let path = folders
@@ -168,7 +168,13 @@ impl GuidedUpsampler {
     /// As that, or if an option is out of range.
     pub fn forward_with(&self, image: &Tensor, coarse: &Tensor, options: UpsampleOptions) -> Result<Tensor> {
         self.weights.check(image, coarse, &options)?;
-        self.weights.forward(image, coarse, &options)
+        self.weights.guide[0].check_device("coarse", coarse)?;
+        if self.weights.channels.is_some() {
+            return self.weights.forward(image, coarse, &options);
+        }
+        let parts =
+            self.weights.parameters().map(|part| part.f_reshape(-1)).collect::<Result<Vec<_>, _>>()?;
+        pretrained::enlarge([image, coarse, &Tensor::f_cat(&parts, 0)?], options, self.weights.backend, false)
     }
 }
 

@@ -3,8 +3,9 @@
 use super::bounds::Bounds;
 use super::check;
 use super::coefficients::Coefficients;
-use super::grid::{Grid, UpsampleOptions, sample};
+use super::grid::{UpsampleOptions, sample};
 use super::learned::eps_from_log;
+use super::windows;
 use crate::helpers::cast::{Cast, at_least_single};
 use crate::helpers::convolution::{Conv, channels_last};
 use crate::helpers::finite::clean;
@@ -13,14 +14,8 @@ use crate::helpers::shape::{corner, extent, join};
 use crate::helpers::storage::Storage;
 use crate::ops::depending_on;
 use crate::{Alignment, Backend, Error, Result};
+use kernels::{EnlargeTask, Grid};
 use tch::{Kind, Tensor};
-
-/// The standard deviation that the image has in the guide.
-const CONTRAST: f64 = 0.25;
-/// A guide pixel whose squared length is well above this is scaled to length 1.
-const SOFT_LIMIT: f64 = 0.1;
-/// Keeps a flat image from being divided by 0.
-const LEAST_VARIANCE: f64 = 1e-8;
 
 /// An upsampler's weights.
 #[derive(Debug)]
@@ -55,20 +50,20 @@ impl Upsampling {
         options.check(image.size()[1])
     }
 
+    pub fn parameters(&self) -> impl Iterator<Item = &Tensor> {
+        self.guide.iter().flat_map(Conv::parameters).chain([&self.log_eps, &self.gain, &self.smoothing])
+    }
+
     /// The arguments have been checked.
     pub fn forward(&self, image: &Tensor, coarse: &Tensor, options: &UpsampleOptions) -> Result<Tensor> {
-        self.guide[0].check_device("coarse", coarse)?;
         if coarse.numel() > 0 {
             return self.apply(&self.guide(image, coarse, options)?, coarse);
         }
         // A rank of a distributed run waits for every parameter's gradient, even of an empty batch.
-        let convolutions = self.guide.iter().flat_map(Conv::parameters);
-        let others = convolutions.chain([image, &self.log_eps, &self.gain, &self.smoothing]);
-        let [rows, columns] = Grid::new(extent(image), extent(coarse), options, false).output_in_cells;
-        let output = coarse
-            .f_narrow(2, 0, 1)?
-            .f_narrow(3, 0, 1)?
-            .f_expand([-1, -1, rows.count, columns.count], false)?;
+        let others = self.parameters().chain([image]);
+        let [rows, columns] =
+            options.grid(image, coarse, false).output_in_cells.map(|samples| samples.count as i64);
+        let output = coarse.f_narrow(2, 0, 1)?.f_narrow(3, 0, 1)?.f_expand([-1, -1, rows, columns], false)?;
         Storage::of(coarse).hold(&depending_on(&output, others)?)
     }
 
@@ -76,8 +71,7 @@ impl Upsampling {
     /// highlight from being extrapolated far beyond the cells that were fitted.
     pub fn guide(&self, image: &Tensor, coarse: &Tensor, options: &UpsampleOptions) -> Result<Guide> {
         let is_pretrained = self.channels.is_none();
-        let grid = (is_pretrained || options.is_placed())
-            .then(|| Grid::new(extent(image), extent(coarse), options, is_pretrained));
+        let grid = (is_pretrained || options.is_placed()).then(|| options.grid(image, coarse, is_pretrained));
         let on_grid = |image: Tensor| {
             grid.as_ref().map_or(Ok(image.shallow_clone()), |grid| sample(&image, grid.guide_in_image))
         };
@@ -94,12 +88,18 @@ impl Upsampling {
         }
         let padding = [0, 0, 0, 0, 0, learned.size()[1] - standard.size()[1]];
         let guide = standard
-            .f_mul_scalar(CONTRAST)?
+            .f_mul_scalar(EnlargeTask::CONTRAST)?
             .f_constant_pad_nd(padding)?
             .f_add(&learned.cast(image.kind())?)?;
         let length = guide.f_square()?.f_sum_dim_intlist(1, true, None)?;
-        let pixels = guide.f_mul(&length.f_add_scalar(SOFT_LIMIT)?.f_rsqrt()?)?;
-        Ok(Guide { low: area(&pixels, extent(coarse))?, pixels, bad, grid })
+        let pixels = guide.f_mul(&length.f_add_scalar(EnlargeTask::SOFT_LIMIT)?.f_rsqrt()?)?;
+        let cell = [0, 1].map(|axis| extent(&pixels)[axis] / extent(coarse)[axis]);
+        let low = if is_pretrained {
+            pixels.f_avg_pool2d(cell, cell, [0; 2], false, true, None)?
+        } else {
+            area(&pixels, extent(coarse))?
+        };
+        Ok(Guide { low, pixels, bad, grid })
     }
 
     pub fn apply(&self, Guide { pixels, low, bad, grid }: &Guide, coarse: &Tensor) -> Result<Tensor> {
@@ -119,7 +119,10 @@ impl Upsampling {
 
     /// A line for each cell, through its value.
     fn fit(&self, low: &Tensor, p: &Tensor) -> Result<Coefficients> {
-        let fit = Coefficients::fit(low, p, &eps_from_log(&self.log_eps)?, true, self.backend)?;
+        let fit = match self.channels {
+            None => windows::fit(low, p, &self.log_eps)?,
+            Some(_) => Coefficients::fit(low, p, &eps_from_log(&self.log_eps)?, true, self.backend)?,
+        };
         let [gain, smoothing] =
             [&self.gain, &self.smoothing].map(|vector| vector.cast(p.kind())?.f_view([-1, 1, 1]));
         let (gain, explained) = (gain?, fit.slope_times(low)?);
@@ -138,7 +141,7 @@ fn standardised(image: &Tensor, options: &UpsampleOptions) -> Result<Tensor> {
     }
     let mean = |map: &Tensor| map.f_mean_dim(3, true, None)?.f_mean_dim(2, true, None);
     let centred = image.f_sub(&mean(image)?)?;
-    Ok(centred.f_mul(&mean(&centred.f_square()?)?.f_add_scalar(LEAST_VARIANCE)?.f_rsqrt()?)?)
+    Ok(centred.f_mul(&mean(&centred.f_square()?)?.f_add_scalar(EnlargeTask::LEAST_VARIANCE)?.f_rsqrt()?)?)
 }
 
 /// The cells whose averaged fit has seen a bad cell, or a cell with a bad pixel.

@@ -31,7 +31,10 @@ impl Node {
 }
 
 /// Stores each gradient as its tensor is stored.
-fn stored_like(inputs: &[Tensor], gradients: impl IntoIterator<Item = Option<Tensor>>) -> Result<Gradients> {
+pub(super) fn stored_like(
+    inputs: &[Tensor],
+    gradients: impl IntoIterator<Item = Option<Tensor>>,
+) -> Result<Gradients> {
     let hold =
         |(input, gradient): (_, Option<Tensor>)| gradient.map(|gradient| Storage::of(input).hold(&gradient));
     inputs.iter().zip(gradients).map(hold).map(Option::transpose).collect()

@@ -63,6 +63,17 @@ fn calls() {
     step(filter.forward(&guide, &input));
     step(fast.forward(&guide, &input, &image([1, 1, 37, 260], Kind::Float)));
     let _ = filter.with_mode(Mode::Joint).forward(&image([1, 5, 10, 132], Kind::Float), &input).unwrap();
+
+    // Enlarging, in whole and cut tiles, with a hole, with the guide kept and not, and to classes.
+    let store = tch::nn::VarStore::new(tch::Device::Cpu);
+    let upsampler = GuidedUpsamplerConfig::pretrained().build(&store.root()).unwrap();
+    let coarse = leaf(&noise([1, 2, 9, 19], 1).to_kind(Kind::Float).index_fill(
+        3,
+        &Tensor::from_slice(&[18i64]),
+        f64::NAN,
+    ));
+    step(upsampler.forward(&image([1, 3, 27, 70], Kind::Float), &coarse));
+    let _ = guided_argmax(&(noise([1, 3, 72, 150], 1) * 255).to_kind(Kind::Uint8), &coarse).unwrap();
 }
 
 /// The source with a switch on each guard. `sites` numbers them by file, line and column.

@@ -147,6 +147,16 @@ fn the_workloads_cost_what_the_manual_says() {
             measure(&[[1, 3, 512, 512], [1, 21, 64, 64]], step, |x| layer.forward(&x[0], &x[1])),
         );
     }
+    let layer = GuidedUpsamplerConfig::pretrained().build(&nn::VarStore::new(Device::Cpu).root()).unwrap();
+    for (name, step, most_launches) in [("Pretrained, forward", false, 8), ("Pretrained, step", true, 20)] {
+        let measured = measure(&[[1, 3, 512, 512], [1, 21, 64, 64]], step, |x| layer.forward(&x[0], &x[1]));
+        assert!(
+            measured.cost.launches <= most_launches && (step || measured.bytes() <= 1.5),
+            "{name}: {}",
+            measured.bytes()
+        );
+        check(name, "f32", 1.0, measured);
+    }
     assert!(faults.is_empty(), "docs/devices.md has other figures for {faults:?}");
 }
 

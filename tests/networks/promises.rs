@@ -54,13 +54,16 @@ fn expected(store: &nn::VarStore, image: &Tensor, coarse: &Tensor, size: [i64; 2
 
     let oracle = Oracle::of([1; 2], Border::Shrink, Mode::Joint);
     let maps = oracle.coefficients(&Grid::new(&low), &Grid::new(&p), &Grid::new(&eps), None);
+    let weights = Tensor::from_slice(&[1.0, 3.0, 1.0, 3.0, 9.0, 3.0, 1.0, 3.0, 1.0]).view([1, 1, 3, 3]);
+    let summed =
+        |map: Tensor| map.flatten(0, 1).unsqueeze(1).conv2d::<Tensor>(&weights, None, 1, 1, 1, 1).view_as(&p);
+    let maps: Vec<_> = maps.iter().map(|map| summed(map.tensor()) / summed(p.ones_like())).collect();
+    let mean = summed(oracle.boxed(&Grid::new(&p), true, None).tensor()) / summed(p.ones_like());
+    let explained = maps.iter().zip(low.split(1, 1)).map(|(a, low)| a * low).sum::<Tensor>();
     let detail =
-        maps.iter().zip(guide.split(1, 1).into_iter().zip(low.split(1, 1))).map(|(a, (guide, low))| {
-            let a = oracle.boxed(a, true, None).tensor();
-            bilinear(&a, size, false) * guide - bilinear(&(a * low), size, false)
-        });
-    let value = p.lerp_tensor(&oracle.weighted(&low, &p, &eps, None), &named("smoothing"));
-    let q = bilinear(&value, size, false) + named("gain") * detail.sum::<Tensor>();
+        maps.iter().zip(guide.split(1, 1)).map(|(a, guide)| bilinear(a, size, false) * guide).sum::<Tensor>();
+    let value = p.lerp_tensor(&(&explained + &maps[4] + (&p - mean) * 0.3), &named("smoothing"));
+    let q = bilinear(&value, size, false) + named("gain") * (detail - bilinear(&explained, size, false));
     let q =
         q.maximum(&bilinear(&-pooled(&-&p, 1), size, false)).minimum(&bilinear(&pooled(&p, 1), size, false));
     q.upsample_bilinear2d(&image.size()[2..], false, None, None)
@@ -88,6 +91,96 @@ fn it_computes_its_formula_and_has_its_derivatives() {
         check_gradients(&x, || layer.forward(&x[0], &x[1]).unwrap());
         check_gradients(&store.trainable_variables(), || layer.forward(&x[0], &x[1]).unwrap());
     });
+}
+
+/// The output, and the gradients of the image, the coarse map and the parameters.
+fn step(
+    (store, layer): &(nn::VarStore, GuidedUpsampler),
+    x: [&Tensor; 2],
+    options: UpsampleOptions,
+) -> Vec<Tensor> {
+    let x = x.map(|x| x.detach().set_requires_grad(true));
+    let output = layer.forward_with(&x[0], &x[1], options).unwrap();
+    let grad = (random(output.size4().map(Into::into).unwrap(), 7) - 0.3)
+        .to_kind(Kind::BFloat16)
+        .to_kind(output.kind());
+    let mut found = diagnostics::gradients(
+        &output,
+        &grad,
+        &x.into_iter().chain(store.trainable_variables()).collect::<Vec<_>>(),
+    )
+    .unwrap();
+    let parameters = Tensor::cat(&found.drain(2..).map(|each| each.flatten(0, -1)).collect::<Vec<_>>(), 0);
+    [output].into_iter().chain(found).chain([parameters]).collect()
+}
+
+#[test]
+fn the_kernels_agree_with_the_plain_ops_in_f64_with_every_option_layout_and_kind() {
+    let (mut exact, options) = (pretrained(device(), Backend::Tensor), UpsampleOptions::new());
+    exact.0.double();
+    let image = photograph([53, 67]) + random([1, 3, 53, 67], 3).to_kind(Kind::Float) / 9;
+    let coarse = (random([2, 19, 9, 6], 1) + 2).to_kind(Kind::Float);
+    let _ = (
+        image.get(0).get(1).get(20).get(30).fill_(f64::NAN),
+        coarse.get(0).get(3).get(4).get(2).fill_(f64::NAN),
+    );
+    let _ = coarse.get(1).get(17).narrow(0, 0, 5).narrow(1, 0, 4).fill_(f64::NEG_INFINITY);
+    let last = |x: &Tensor| x.permute([0, 2, 3, 1]).contiguous().permute([0, 3, 1, 2]);
+    for (options, image, coarse) in [
+        (options, image.copy(), coarse.copy()),
+        (options, last(&image), last(&coarse)),
+        (options.with_size([77, 20]), image.narrow(1, 1, 1), last(&coarse.narrow(1, 1, 3))),
+        (
+            options.with_alignment(Alignment::Corners).with_statistics(&[0.4], &[0.2, 0.3, 0.4]),
+            image.to_kind(Kind::Double),
+            coarse.copy(),
+        ),
+        (options.with_extent([-7.5, 4.0, 70.0, 61.25]), image.transpose(2, 3), coarse.transpose(2, 3)),
+        (options.with_extent([3.0, -9.0, 20.0, 120.0]).with_size([5, 300]), image.copy(), last(&coarse)),
+    ] {
+        let wanted = step(&exact, [&image.to_kind(Kind::Double), &coarse.to_kind(Kind::Double)], options);
+        each_backend(|backend| {
+            let layer = pretrained(device(), backend);
+            let found = step(&layer, [&image, &coarse], options);
+            assert_eq!(found[0].stride()[1] == 1, coarse.stride()[1] == 1);
+            for ((found, wanted), share) in found.iter().zip(&wanted).zip([1e-6, 1e-4, 1e-4, 1e-4]) {
+                let [found, wanted] = [found, wanted].map(|x| x.nan_to_num(3.0, 2.0, 1.0));
+                assert_close(&found, &wanted, share * largest(&wanted));
+            }
+            // Narrower kinds are computed in f32, and rounded once.
+            for kind in [Kind::Half, Kind::BFloat16] {
+                let [image, coarse] = [&image, &coarse].map(|x| x.to_kind(kind));
+                let narrow = step(&layer, [&image, &coarse], options);
+                let wide = step(&layer, [&image.to_kind(Kind::Float), &coarse.to_kind(Kind::Float)], options);
+                assert!([0, 2].iter().all(|&k| narrow[k].allclose(&wide[k].to_kind(kind), 0.0, 0.0, true)));
+            }
+        });
+    }
+}
+
+#[test]
+fn the_kernels_have_second_derivatives_and_save_only_their_inputs() {
+    let [image, coarse] = [random([1, 3, 24, 32], 1), random([1, 2, 3, 4], 2)];
+    let curvature = |kind, backend| {
+        let ((mut store, layer), x) =
+            (pretrained(device(), backend), [&image, &coarse].map(|x| leaf(&x.to_kind(kind))));
+        store.set_kind(kind);
+        let first =
+            Tensor::run_backward(&[layer.forward(&x[0], &x[1]).unwrap().square().sum(None)], &x, true, true);
+        Tensor::run_backward(&[first[0].square().sum(None) + first[1].square().sum(None)], &x, false, false)
+    };
+    for (found, wanted) in
+        curvature(Kind::Float, Backend::Auto).iter().zip(curvature(Kind::Double, Backend::Tensor))
+    {
+        assert_close(found, &wanted, 2e-5 * largest(&wanted));
+    }
+    let x = [&image, &coarse].map(|x| leaf(&x.to_kind(Kind::Float)));
+    let (output, kept) = diagnostics::census(|| guided_upsample(&x[0], &x[1])).unwrap();
+    assert!(
+        output.requires_grad() && kept.bytes_alive <= 4 * (output.numel() as u64 + 138),
+        "{}",
+        kept.bytes_alive
+    );
 }
 
 proptest! {
@@ -151,7 +244,7 @@ proptest! {
         let deviation = Tensor::from_slice(&[0.229f32, 0.224, 0.225]).view([3, 1, 1]).to_device(device());
         on_each_backend(|layer| {
             for other in [(&image * 255).round().to_kind(Kind::Uint8), &image * 255, (&image - 0.45) / &deviation] {
-                assert_close(&layer.forward(&other, &coarse).unwrap(), &layer.forward(&image, &coarse).unwrap(), 3e-5);
+                assert_close(&layer.forward(&other, &coarse).unwrap(), &layer.forward(&image, &coarse).unwrap(), 4e-5);
             }
             let grey = image.narrow(1, 1, 1);
             assert_close(&layer.forward(&grey, &coarse).unwrap(), &layer.forward(&grey.repeat([1, 3, 1, 1]), &coarse).unwrap(), 2e-6);
@@ -211,9 +304,11 @@ fn the_argmax_is_that_of_the_upsampled_logits() {
         logits.get(0).get(11).get(2).get(2).fill_(f64::NAN),
         logits.get(1).get(17).copy_(&logits.get(1).get(3)),
     );
-    for (kind, options) in
-        [(Kind::Float, UpsampleOptions::new()), (Kind::BFloat16, UpsampleOptions::new().with_size([33, 90]))]
-    {
+    for (kind, options) in [
+        (Kind::Float, UpsampleOptions::new()),
+        (Kind::Double, UpsampleOptions::new()),
+        (Kind::BFloat16, UpsampleOptions::new().with_size([33, 90])),
+    ] {
         let logits = logits.to_kind(kind);
         let wanted = guided_upsample_with(&image, &logits, options).unwrap().argmax(1, false);
         assert!(guided_argmax_with(&image, &logits, options).unwrap().equal(&wanted));
