@@ -35,6 +35,9 @@ pub struct Call {
     single: u64,
     weighted: u64,
     corners: u64,
+    /// For enlarging: 4 of an extent if there is one, and then 6 of statistics if there are any.
+    count: usize,
+    numbers: [f64; 10],
     guide: Image,
     input: Image,
     eps_map: Image,
@@ -55,7 +58,7 @@ fn choice<T: Copy>(name: &'static str, number: usize, choices: &[T]) -> Result<T
     choices.get(number).copied().ok_or_else(unknown)
 }
 
-const KINDS: [Kind; 4] = [Kind::Half, Kind::BFloat16, Kind::Float, Kind::Double];
+const KINDS: [Kind; 6] = [Kind::Half, Kind::BFloat16, Kind::Float, Kind::Double, Kind::Byte, Kind::Int64];
 
 impl Call {
     pub fn device(&self) -> Device {
@@ -123,6 +126,25 @@ impl Call {
                     mode,
                     alignment,
                     single,
+                })
+            }
+            7 | 8 => {
+                let numbers = &self.numbers[..self.count.min(10)];
+                let extent = numbers.first_chunk().copied().filter(|_| numbers.len() != 6);
+                let placement = Placement {
+                    size: (self.sides != [0; 2]).then_some(self.sides),
+                    extent,
+                    corners: self.corners != 0,
+                };
+                let statistics = numbers.last_chunk().map(|&[a, b, c, d, e, f]| [[a, b, c], [d, e, f]]);
+                let (image, parameters) = (read(self.guide)?, read(self.weights)?);
+                Task::Enlarge(EnlargeTask {
+                    image,
+                    coarse: input,
+                    parameters,
+                    placement,
+                    statistics,
+                    classes: self.task == 8,
                 })
             }
             fit => {

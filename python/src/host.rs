@@ -65,6 +65,10 @@ unsafe impl Host for Torch {
         Ok(())
     }
 
+    fn threads(&self) -> usize {
+        self.threads
+    }
+
     fn allocate(&self, device: Device, bytes: usize) -> Result<Box<dyn Memory>> {
         let address =
             (self.lender.allocate)(if let Device::Cuda(index) = device { index as isize } else { -1 }, bytes);

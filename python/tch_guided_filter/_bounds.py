@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from . import _checks
 from ._grid import Grid, sample
-from ._plain import cleaned
+from ._windows import is_for_onnx
 
 
 class Bounds(NamedTuple):
@@ -24,9 +24,12 @@ class Bounds(NamedTuple):
 
 
 def _highest(x: Tensor) -> Tensor:
-    x = functional.pad(x, [1, 1, 1, 1], "replicate")
-    x = torch.maximum(torch.maximum(x[:, :, :-2], x[:, :, 1:-1]), x[:, :, 2:])
-    return torch.maximum(torch.maximum(x[:, :, :, :-2], x[:, :, :, 1:-1]), x[:, :, :, 2:])
+    return functional.max_pool2d(x, 3, 1, 1)
+
+
+def _tame(x: Tensor) -> Tensor:
+    """0 where all were holes. ONNX Runtime gives the lowest finite number for their largest."""
+    return x.masked_fill(x < -1e30, 0)
 
 
 def bounds_of(p: Tensor) -> Bounds:
@@ -37,22 +40,23 @@ def bounds_of(p: Tensor) -> Bounds:
             return Bounds(p, -_highest(-p), _highest(p), None)
     below = _highest((-p).masked_fill(is_hole, float("-inf")))
     above = _highest(p.masked_fill(is_hole, float("-inf")))
-    middle = cleaned(_highest(above) - _highest(below))[0] / 2
+    middle = (_tame(_highest(above)) - _tame(_highest(below))) / 2
     holes = p.detach().masked_fill(~is_hole, 0)
-    return Bounds(torch.where(is_hole, middle, p), -cleaned(below)[0], cleaned(above)[0], holes)
+    return Bounds(torch.where(is_hole, middle, p), -_tame(below), _tame(above), holes)
 
 
 def finished(q: Tensor, bounds: Bounds, grid: Grid) -> Tensor:
     """Limits `q`, which has the guide's pixels, and brings it to the output's."""
     least = sample(bounds.least, grid.guide_in_cells)
     largest = sample(bounds.largest, grid.guide_in_cells)
-    # `clamp` would drop the gradient where the two are equal.
-    output = sample(
-        torch.where(q < least, least, torch.where(q > largest, largest, q)), grid.output_in_guide
-    )
-    holes = bounds.holes
+    if is_for_onnx():
+        q = torch.minimum(torch.maximum(q, least), largest)
+    else:
+        # Those would share the gradient out where two are equal.
+        q = torch.where(q < least, least, torch.where(q > largest, largest, q))
+    output, holes = sample(q, grid.output_in_guide), bounds.holes
     if holes is None:
         return output
     # The holes go back in as bilinear upsampling spreads them.
     holes = sample(holes, grid.output_in_cells, False)
-    return torch.where(holes == 0, output, holes)
+    return output + holes if is_for_onnx() else torch.where(holes == 0, output, holes)

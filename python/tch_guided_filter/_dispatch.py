@@ -8,7 +8,7 @@
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -20,6 +20,8 @@ from ._plain import Task
 from ._windows import is_for_onnx
 
 Operands = Sequence[Tensor | None]
+# The plain twins that are made of other primitives.
+TWINS: dict[str, Callable[..., Tensor]] = {}
 _FITS = ("filter", "coefficients", "averaged")
 
 
@@ -94,8 +96,12 @@ def _check(
     return guide, input, eps, weights
 
 
+def _twin(task: Task) -> Callable[..., Tensor]:
+    return functools.partial(TWINS.get(task.name, _plain.run), task)
+
+
 def _in_plain_ops(task: Task, operands: Operands) -> Tensor:
-    return _plain.run(task, *_check(task, operands))
+    return _twin(task)(*_check(task, operands))
 
 
 def _has_kernel(task: Task, input: Tensor) -> bool:
@@ -116,11 +122,16 @@ def _forward(task: Task, operands: Operands) -> tuple[Tensor, Tensor]:
         return output, flag
     with torch.no_grad():
         # A copy, since the plain ops may return a view.
-        return _stored(_plain.run(task, guide, input, eps, weights), task.channels_last), flag + 1
+        return _stored(_twin(task)(guide, input, eps, weights), task.channels_last), flag + 1
 
 
 def _stored(x: Tensor, channels_last: bool) -> Tensor:
     return x.clone(memory_format=torch.channels_last if channels_last else torch.contiguous_format)
+
+
+def _apart(x: Tensor, has_graph: bool) -> Tensor:
+    """`x` with a node of its own, since one input may have been computed from another."""
+    return x.view_as(x) if has_graph and x.requires_grad else x.detach().requires_grad_()
 
 
 def differentiated(
@@ -129,13 +140,8 @@ def differentiated(
     """The `needed` gradients of `function`, from autograd, with a graph if one is being made."""
     has_graph = torch.is_grad_enabled()
     with torch.enable_grad():
-        # Each input gets a node of its own, since one may have been computed from another.
         own = [
-            x
-            if x is None or not is_needed
-            else x.view_as(x)
-            if has_graph and x.requires_grad
-            else x.detach().requires_grad_()
+            _apart(x, has_graph) if x is not None and is_needed else x
             for x, is_needed in zip(inputs, needed, strict=True)
         ]
         wanted = [
@@ -160,7 +166,7 @@ def _backward(
         torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.ADInplaceOrView, False),
         torch.no_grad(),
     ):
-        found = differentiated(functools.partial(_plain.run, task), operands, grad, needed)
+        found = differentiated(_twin(task), operands, grad, needed)
     return [
         None if g is None or x is None else _stored(g, _library.is_channels_last(x))
         for g, x in zip(found, operands, strict=True)
@@ -188,7 +194,7 @@ class _Fused(torch.autograd.Function):
         if not is_compiling and (
             torch.is_grad_enabled() or _is_batched(grad) or _is_transformed([grad])
         ):
-            found = differentiated(functools.partial(_plain.run, task), operands, grad, needed)
+            found = differentiated(_twin(task), operands, grad, needed)
         elif (
             is_compiling
             or torch._C._len_torch_dispatch_stack()
@@ -251,7 +257,7 @@ OPERATORS = torch.library.Library("tch_guided_filter", "DEF")
 _SCHEMA = (
     "Tensor? guide, Tensor input, Tensor? eps_map, Tensor? weights, str name, SymInt[] sides, "
     "ScalarType dtype, bool channels_last, bool single, str border, float eps, bool joint, "
-    "bool weighted, bool corners, bool centred"
+    "bool weighted, bool corners, bool centred, float[]? numbers"
 )
 _EXACT = getattr(torch.Tag, "needs_exact_strides", torch.Tag.needs_fixed_stride_order)
 _TAGS = torch.Tag.pt2_compliant_tag, _EXACT

@@ -1,28 +1,41 @@
 """Where a coarse map's grid lies on an image, and resampling between the two."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ._windows import is_for_onnx
 
+_SYMBOLIC_MAX: Callable[[int, int], int] = torch.sym_max
+
+
+class Samples(NamedTuple):
+    """Evenly spaced samples along the rows and the columns. A place of 0 is a first centre."""
+
+    places: list[Tensor]
+    size: list[int]
+    # Whether an ONNX runtime can take them with its own resizing, which is faster than gathering.
+    is_resizing: bool
+
 
 class Grid(NamedTuple):
-    """The places of evenly spaced samples, along the rows and along the columns.
+    """The guide has its own pixels, which divide the cells evenly."""
 
-    The guide has its own pixels, which divide the cells evenly. A place of 0 is a first centre.
-    """
-
-    guide_in_image: list[Tensor]
-    guide_in_cells: list[Tensor]
-    output_in_guide: list[Tensor]
-    output_in_cells: list[Tensor]
+    guide_in_image: Samples
+    guide_in_cells: Samples
+    output_in_guide: Samples
+    output_in_cells: Samples
 
 
 def _larger(a: int, b: int) -> int:
     """`max`, without a branch that a trace would keep."""
+    if not torch.jit.is_scripting():
+        if torch.compiler.is_compiling():
+            return _SYMBOLIC_MAX(a, b)
     return (a + b + abs(a - b)) // 2
 
 
@@ -49,8 +62,14 @@ def grid_of(
         )
         for axis in [0, 1]
     ]
-    both = [[rows[index], columns[index]] for index in range(4)]
-    return Grid(both[0], both[1], both[2], both[3])
+    is_usual = is_for_onnx() and extent is None and not corners
+    guide, output = [rows[1], columns[1]], [rows[2], columns[2]]
+    return Grid(
+        Samples([rows[0][0], columns[0][0]], guide, is_usual),
+        Samples([rows[0][1], columns[0][1]], guide, is_for_onnx()),
+        Samples([rows[0][2], columns[0][2]], output, is_usual),
+        Samples([rows[0][3], columns[0][3]], output, is_usual),
+    )
 
 
 def _places(
@@ -61,8 +80,8 @@ def _places(
     span: list[float] | None,
     corners: bool,
     halved: bool,
-) -> list[Tensor]:
-    """The fields of a `Grid` along one axis."""
+) -> tuple[list[Tensor], int, int]:
+    """A `Grid`'s places along one axis, and how many the guide and the output have."""
     start, length, whole = one * 0, one * pixels, pixels
     if span is not None:
         start, length, whole = one * span[0], one * span[1], int(math.ceil(span[1]))
@@ -77,16 +96,24 @@ def _places(
     parts = _larger((ratio + 1) // 2, ratio + 4 - _larger(ratio, 4)) if halved else ratio
     guide = (torch.arange(cells * parts, dtype=one.dtype, device=one.device) + 0.5) / (one * parts)
     output = (torch.arange(outputs, dtype=one.dtype, device=one.device) + 0.5) * pixel - start
-    return [
+    places = [
         guide * cell + start - 0.5,
         guide - 0.5,
         output / cell * parts - 0.5,
         output / cell - 0.5,
     ]
+    return places, cells * parts, outputs
 
 
-def sample(x: Tensor, places: list[Tensor], is_finite: bool = True) -> Tensor:
+def sample(x: Tensor, samples: Samples, is_finite: bool = True) -> Tensor:
     """Bilinear samples of `x`, whose edges repeat. Not even rounding leaves its pixels' range."""
+    if samples.is_resizing and is_finite:
+        return functional.interpolate(x, samples.size, mode="bilinear")
+    if samples.is_resizing:
+        # An infinity goes through as a number that overflows afterwards, since 0 times it is NaN.
+        x = (x * 2.0**-24).clamp(-1e38, 1e38)
+        return functional.interpolate(x, samples.size, mode="bilinear") * 2.0**24
+    places = samples.places
     for dim in [3, 2]:
         last = torch.ones_like(places[dim - 2][:1]) * (x.size(dim) - 1)
         inside = torch.minimum(places[dim - 2].clamp(min=0), last)

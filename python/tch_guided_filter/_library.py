@@ -15,13 +15,14 @@ from ._checks import FLOATS
 from ._plain import Task
 
 _TASKS = {"sum": 0, "mean": 1, "shrink": 2, "upsample": 3}
-_TASKS |= {"filter": 4, "coefficients": 5, "averaged": 6}
+_TASKS |= {"filter": 4, "coefficients": 5, "averaged": 6, "enlarge": 7, "classes": 8}
+ENLARGING = "enlarge", "classes"
 _BORDERS = {"shrink": 0, "reflect": 1, "symmetric": 2}
-_KINDS = {dtype: kind for kind, dtype in enumerate(FLOATS)}
+_KINDS = {dtype: kind for kind, dtype in enumerate((*FLOATS, torch.uint8, torch.int64))}
 _ERRORS = {"V": ValueError, "M": torch.cuda.OutOfMemoryError, "R": RuntimeError}
 # `Call` and `Image` in call.rs.
-_head, _image = struct.Struct("=qQqQ4qd4q").pack, struct.Struct("=Q9q").pack
-_NONE = bytes(80)
+_head, _image = struct.Struct("=qQqQ4qd5q10d").pack, struct.Struct("=Q9q").pack
+_NONE, _ZEROS = bytes(80), [0.0] * 10
 
 
 def _openmp(folder: Path) -> int:
@@ -80,7 +81,8 @@ class _Call:
 
     def __init__(self, task: Task, operands: Sequence[Tensor | None], flag: Tensor) -> None:
         self.device, self.kept, weights, largest = flag.device, [flag], operands[3], None
-        if weights is not None:
+        numbers = task.numbers or []
+        if weights is not None and task.name not in ENLARGING:
             largest = weights.detach().nan_to_num(0, 0, 0).amax((2, 3), keepdim=True)
             self.kept.append(largest)
         index, stream = -1, 0
@@ -88,8 +90,10 @@ class _Call:
             index, stream = flag.get_device(), torch.cuda.current_stream(self.device).cuda_stream
         self.bytes = _head(
             *(index, stream, torch.get_num_threads(), flag.data_ptr()),
-            *(_TASKS[task.name], *task.sides, _BORDERS[task.border], task.eps),
-            *(task.joint, task.single, task.weighted, task.corners),
+            *(_TASKS[task.name], *(task.sides or (0, 0)), _BORDERS[task.border], task.eps),
+            *(task.joint, task.single, task.weighted, task.corners, len(numbers)),
+            *numbers,
+            *_ZEROS[len(numbers) :],
         ) + self.describe((*operands, largest))
 
     def describe(self, images: Sequence[Tensor | None]) -> bytes:
@@ -126,6 +130,8 @@ def output_size(task: Task, guide: Tensor | None, input: Tensor, weighted: bool)
     batch, channels, height, width = input.shape
     if guide is None:
         return input.shape if task.name in ("sum", "mean") else (batch, channels, *task.sides)
+    if task.name in ENLARGING:
+        return batch, 1 if task.name == "classes" else channels, *(task.sides or guide.shape[2:])
     maps = guide.shape[1] + 1 if task.joint else 2
     if task.name == "upsample":
         return batch, (channels - int(task.weighted)) // maps, *guide.shape[2:]
@@ -170,7 +176,7 @@ def backward(
     for index, (x, gradient) in enumerate(zip(operands, gradients, strict=True)):
         if x is not None and gradient is not None and (index > 1 or x.dtype != gradient.dtype):
             # One dimension at a time: how torch rounds a sum of all depends on the thread count.
-            for dim in (dim for dim in (3, 2, 1, 0) if x.size(dim) == 1):
+            for dim in [dim for dim in (3, 2, 1, 0) if x.size(dim) < gradient.size(dim)]:
                 gradient = gradient.sum(dim, keepdim=True)
             gradients[index] = gradient.to(x.dtype)
     return gradients

@@ -16,9 +16,10 @@ class Task(NamedTuple):
     """A primitive, and its options. Its tensors are a guide, an input, a map of eps and weights."""
 
     # "sum" or "mean" of windows. A fit's "filter", "coefficients", or those "averaged". "upsample"
-    # of coefficients, bilinear "shrink", or the means of "cells".
+    # of coefficients, bilinear "shrink", or the means of "cells". The pretrained upsampler's
+    # "enlarge" and "classes" have their twin in pretrained.py.
     name: str
-    # Those of a window, or for the last two of the output.
+    # Those of a window, or of the output.
     sides: list[int]
     dtype: torch.dtype
     channels_last: bool
@@ -32,6 +33,8 @@ class Task(NamedTuple):
     corners: bool = False
     # Whether float32 must do for any eps, as in ONNX.
     centred: bool = False
+    # The pretrained upsampler's extent if it has one, and then its statistics if it has any.
+    numbers: list[float] | None = None
 
 
 def run(

@@ -9,8 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from . import _checks
-from ._upsampling import Prepared, Statistics, for_network, guide_of, prepared, upsampled
+from . import _checks, _library
+from ._arguments import Statistics, checked
+from ._dispatch import TWINS, run
+from ._functional import is_channels_last
+from ._plain import Task
+from ._upsampling import for_network, guide_of, prepared, upsampled
+from ._windows import is_for_onnx
 
 # The crate has the same file.
 _LINES = [
@@ -64,7 +69,7 @@ def guided_argmax(
     align_corners: bool = False,
     statistics: tuple[Numbers, Numbers] | None = None,
 ) -> Tensor:
-    """`guided_upsample(...).argmax(1)`, as `[N, H, W]`. It holds only a few channels at a time."""
+    """`guided_upsample(...).argmax(1)`, as `[N, H, W]`. It never holds the upsampled logits."""
     options: tuple[Any, Any, bool, Any] = size, extent, align_corners, statistics
     return _argmax(image, logits, *options)
 
@@ -79,9 +84,9 @@ def _upsample(
     statistics: Statistics | None = None,
     weights: Tensor = _WEIGHTS,
 ) -> Tensor:
-    ready = prepared(image, coarse, 3, 0, size, extent, align_corners, statistics)
-    guide, vectors = _guide(ready, coarse, weights)
-    return upsampled(ready, guide, coarse, vectors, "auto")
+    if not torch.jit.is_scripting():
+        weights = _weights_for(coarse)
+    return enlarged(image, coarse, weights, size, extent, align_corners, statistics, False)
 
 
 def _argmax(
@@ -93,50 +98,114 @@ def _argmax(
     statistics: Statistics | None = None,
     weights: Tensor = _WEIGHTS,
 ) -> Tensor:
-    together = 8
     if not torch.jit.is_scripting():
-        _checks.tensor("image", image)
-        _checks.tensor("logits", logits)
-    ready = prepared(image.detach(), logits, 3, 0, size, extent, align_corners, statistics)
-    if not torch.jit.is_scripting():
-        if not torch.jit.is_tracing() and logits.size(1) == 0:
-            raise _checks.shape("logits", logits, "at least one channel")
-        if not torch.jit.is_tracing() and not torch.compiler.is_compiling():
-            together = min(max(2**21 // (image.size(2) * image.size(3)), 1), together)
-    guide, vectors = _guide(ready, logits, weights)
-    most: Tensor | None = None
-    classes, index = torch.zeros([1], dtype=torch.int64, device=logits.device), 0
-    for part in logits.detach().split(together, 1):
-        for value in upsampled(ready, guide, part, vectors, "auto").unbind(1):
-            # As in `argmax`, the first NaN wins.
-            wins = (
-                torch.ones_like(value, dtype=torch.bool)
-                if most is None
-                else ~((value <= most) | most.isnan())
-            )
-            most = value if most is None else torch.where(wins, value, most)
-            classes, index = classes.expand_as(wins).masked_fill(wins, index), index + 1
-    return classes
+        weights = _weights_for(logits)
+    return enlarged(image, logits, weights, size, extent, align_corners, statistics, True)[:, 0]
 
 
-def _guide(
-    image: Prepared, coarse: Tensor, weights: Tensor
-) -> tuple[tuple[Tensor, Tensor], list[Tensor]]:
-    """The guide, and `log_eps`, `gain` and `smoothing`."""
+def enlarged(
+    image: Tensor,
+    coarse: Tensor,
+    weights: Tensor,
+    size: list[int] | None,
+    extent: list[float] | None,
+    corners: bool,
+    statistics: Statistics | None,
+    classes: bool,
+) -> Tensor:
+    """The upsampled map or its `classes`, with all of the `weights` in one vector."""
     if not torch.jit.is_scripting():
-        if not torch.compiler.is_compiling() and not torch.jit.is_tracing():
-            if _checks.is_ordinary(coarse) and not torch._C._len_torch_dispatch_stack():
-                weights = _kept(coarse.device)
-            else:
-                weights = torch.tensor(
-                    sum(VALUES.values(), []), dtype=torch.float32, device=coarse.device
-                )
-    parts = weights.to(coarse.device, image.standard.dtype).split([48, 16, 64, 4, 4, 1, 1])
+        return _routed(image, coarse, weights, size, extent, corners, statistics, classes)
+    return _in_plain_ops(image, coarse, weights, size, extent, corners, statistics, classes)
+
+
+def _routed(image: Tensor, coarse: Tensor, weights: Tensor, *options: Any) -> Tensor:
+    size, extent, corners, statistics, classes = options
+    size, extent, statistics = checked(image, coarse, 3, 0, size, extent, statistics)
+    _checks.floats("the layer", weights, coarse)
+    is_recorded = torch.jit.is_tracing() or is_for_onnx()
+    if classes:
+        if not is_recorded and coarse.size(1) == 0:
+            raise _checks.shape("logits", coarse, "at least one channel")
+        image, coarse = image.detach(), coarse.detach()
+    if (
+        is_recorded
+        or coarse.dtype == torch.float64
+        or not _library.takes(coarse)
+        or coarse.numel() == 0
+    ):
+        return _in_plain_ops(image, coarse, weights, size, extent, corners, statistics, classes)
+    numbers = (extent or []) + [value for each in statistics or () for value in (each * 3)[:3]]
+    task = Task(
+        "enlarge",
+        size or [],
+        coarse.dtype,
+        is_channels_last(coarse),
+        True,
+        corners=corners,
+        numbers=numbers or None,
+    )
+    if classes:
+        task = Task("classes", task.sides, torch.int64, False, *task[4:])
+    return run(task, "auto", image.expand(-1, 3, -1, -1), coarse, None, weights.view(1, 1, 1, -1))
+
+
+def _in_plain_ops(
+    image: Tensor,
+    coarse: Tensor,
+    weights: Tensor,
+    size: list[int] | None,
+    extent: list[float] | None,
+    corners: bool,
+    statistics: Statistics | None,
+    classes: bool,
+) -> Tensor:
+    ready = prepared(image, coarse, 3, 0, size, extent, corners, statistics)
+    parts = weights.to(coarse.device, ready.standard.dtype).split([48, 16, 64, 4, 4, 1, 1])
     hidden = functional.conv2d(
-        for_network(image, parts[0]), parts[0].reshape(16, 3, 1, 1), parts[1]
+        for_network(ready, parts[0]), parts[0].reshape(16, 3, 1, 1), parts[1]
     )
     learned = functional.conv2d(hidden.relu(), parts[2].reshape(4, 16, 1, 1), parts[3])
-    return guide_of(image, learned, coarse, "auto"), list(parts[4:])
+    guide, vectors = guide_of(ready, learned, coarse, "auto"), list(parts[4:])
+    if not classes:
+        return upsampled(ready, guide, coarse, vectors, "auto")
+    together = 8
+    if not torch.jit.is_scripting():
+        if not torch.jit.is_tracing() and not torch.compiler.is_compiling():
+            together = min(max(2**21 // (image.size(2) * image.size(3)), 1), together)
+    groups = coarse.split(together, 1)
+    most, winners = upsampled(ready, guide, groups[0], vectors, "auto").max(1, keepdim=True)
+    for index in range(1, len(groups)):
+        value, winner = upsampled(ready, guide, groups[index], vectors, "auto").max(1, keepdim=True)
+        # As in `argmax`, the first NaN wins.
+        stays = (value <= most) | most.isnan()
+        most, winners = (
+            torch.where(stays, most, value),
+            torch.where(stays, winners, winner + index * together),
+        )
+    return winners
+
+
+def _twin(task: Task, image: Tensor, coarse: Tensor, _: None, weights: Tensor) -> Tensor:
+    numbers, size = task.numbers or [], task.sides or list(image.shape[2:])
+    extent = numbers[:4] if len(numbers) in (4, 10) else None
+    statistics = (numbers[-6:-3], numbers[-3:]) if len(numbers) >= 6 else None
+    classes = task.name == "classes"
+    return _in_plain_ops(
+        image, coarse, weights.view(-1), size, extent, task.corners, statistics, classes
+    )
+
+
+TWINS.update(enlarge=_twin, classes=_twin)
+
+
+def _weights_for(coarse: Tensor) -> Tensor:
+    _checks.tensor("coarse", coarse)
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return _WEIGHTS.to(coarse.device)
+    if _checks.is_ordinary(coarse) and not torch._C._len_torch_dispatch_stack():
+        return _kept(coarse.device)
+    return torch.tensor(sum(VALUES.values(), []), dtype=torch.float32, device=coarse.device)
 
 
 @functools.cache

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor, nn
 
+from ._arguments import Statistics
 from ._checks import Backend, whole
 from ._functional import apply_coefficients as _apply_coefficients
-from ._upsampling import Statistics, for_network, guide_of, prepared, upsampled
-from .pretrained import VALUES
+from ._upsampling import for_network, guide_of, prepared, upsampled
+from .pretrained import VALUES, enlarged
 
 # These look at sizes, so torch.fx must record them whole.
-for _name in "_apply_coefficients", "for_network", "guide_of", "prepared", "upsampled":
+for _name in "_apply_coefficients", "enlarged", "for_network", "guide_of", "prepared", "upsampled":
     torch.fx.wrap(_name)
 
 # As in the crate's src/layers/upsampler.rs. A test holds the two to each other.
@@ -100,6 +101,22 @@ class GuidedUpsampler(nn.Module):
             coarse: `[N, channels, h, w]`, at any ratio. The grids line up as in `interpolate`.
             size, extent, align_corners, statistics: as for `guided_upsample`.
         """
+        if not torch.jit.is_scripting():
+            if not self.channels and self.backend == "auto" and _is_untouched(self.guide):
+                first, last = self.guide[0], self.guide[2]
+                parts = (
+                    first.weight,
+                    first.bias,
+                    last.weight,
+                    last.bias,
+                    self.log_eps,
+                    self.gain,
+                    self.smoothing,
+                )
+                weights = torch.cat([part.flatten() for part in parts])
+                return enlarged(
+                    image, coarse, weights, size, extent, align_corners, statistics, False
+                )
         ready = prepared(
             image,
             coarse,
@@ -118,6 +135,27 @@ class GuidedUpsampler(nn.Module):
     def extra_repr(self) -> str:
         kind = f"channels={self.channels}" if self.channels else "pretrained"
         return f"{kind}, backend={self.backend!r}"
+
+
+def _is_untouched(network: nn.Sequential) -> bool:
+    """Whether the kernel may stand in for these modules. A hook or a wrapper must be called."""
+    parts, every = [network, *network], nn.modules.module
+    hooks = [
+        every._global_forward_hooks,
+        every._global_forward_pre_hooks,
+        every._global_backward_hooks,
+    ]
+    for part in parts:
+        hooks += [
+            part._forward_hooks,
+            part._forward_pre_hooks,
+            part._backward_hooks,
+            part._backward_pre_hooks,
+        ]
+    kinds = [type(part) for part in parts if "forward" not in part.__dict__]
+    return kinds == [nn.Sequential, nn.Conv2d, nn.ReLU, nn.Conv2d] and not any(
+        len(each) for each in hooks
+    )
 
 
 def apply_coefficients(a: Tensor, b: Tensor, guide: Tensor, align_corners: bool = False) -> Tensor:

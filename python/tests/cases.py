@@ -61,7 +61,7 @@ CASES = {
 }
 
 # Those with convolutions, which autocast narrows.
-LEARNED = "conv", "upsampler", "pretrained", "placed"
+LEARNED = "conv", "upsampler"
 
 
 def noise(*shape, dtype=torch.float64):
@@ -82,11 +82,12 @@ def case(name, dtype=torch.float32, **shape):
     return CASES[name][0]().to(dtype), arguments(name, dtype, **shape)
 
 
-def results(layer, x):
+def results(layer, x, owner=None):
     """The output, then the gradients of the arguments and of any parameters."""
     output = layer(*x)
     seed = torch.arange(output.numel()).square().sin().view(output.shape).to(output)
-    parameters = layer.parameters() if isinstance(layer, nn.Module) else ()
+    owner = owner or layer
+    parameters = owner.parameters() if isinstance(owner, nn.Module) else ()
     inputs = [each for each in (*x, *parameters) if each.requires_grad]
     return output, *torch.autograd.grad(output, inputs, seed)
 

@@ -1,5 +1,6 @@
 """The pretrained upsampler's promises, and its options."""
 
+import functools
 import random
 from pathlib import Path
 
@@ -74,6 +75,41 @@ def test_the_image_may_be_bytes_or_on_any_scale(call):
     assert_agree([layer(image[:, :1], coarse)], [layer(image[:, [0, 0, 0]], coarse)], 2e-6)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"size": (77, 20)},
+        {"align_corners": True, "statistics": (0.4, [0.2, 0.3, 0.4])},
+        {"extent": (-7.5, 4, 70, 61.25)},
+        {"extent": (3, -9, 20, 120), "statistics": (0.5, 0.2), "size": 50},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_the_kernel_agrees_with_its_twin_in_float64(options, layout, monkeypatch):
+    x = [noise(1, 3, 53, 67), noise(2, 19, 9, 6)]
+    x[1].detach()[0, 3, 4, 2], x[1].detach()[1, 17, :5, :4] = torch.nan, -torch.inf
+    layer = ours.GuidedUpsampler.pretrained(backend="tensor").double()
+    wanted = results(functools.partial(layer, **options), x, layer)
+    monkeypatch.setattr(ours._dispatch, "TWINS", {})
+    layer = ours.GuidedUpsampler.pretrained()
+    x = [each.detach().float().to(memory_format=layout).requires_grad_() for each in x]
+    found = results(functools.partial(layer, **options), x, layer)
+    assert found[0].is_contiguous(memory_format=layout) and "Fused" in found[0].grad_fn.name()
+    assert_agree(
+        *([each.double().nan_to_num(3, 2, 1) for each in side] for side in (found, wanted)), 2e-5
+    )
+
+
+def test_a_hook_on_the_guide_is_called_in_place_of_the_kernel():
+    layer, x, calls = ours.GuidedUpsampler.pretrained(), (IMAGE, COARSE), []
+    wanted = layer(*x)
+    layer.guide[2].register_forward_hook(lambda *_: calls.append(1))
+    assert_agree([layer(*x)], [wanted], 2e-6)
+    assert calls == [1]
+
+
 @pytest.mark.parametrize("ratio", [3, 8, 14])
 def test_with_statistics_a_tile_is_the_whole_picture_from_four_cells_inside(ratio):
     image, coarse = torch.rand(1, 3, 16 * ratio, 16 * ratio), torch.rand(1, 2, 16, 16)
@@ -111,10 +147,12 @@ def test_a_grid_that_is_placed_gives_what_aligning_by_hand_does(make):
 def test_the_argmax_is_that_of_the_upsampled_logits(dtype):
     image, logits = torch.rand(2, 3, 30, 41), torch.rand(2, 19, 5, 7).to(dtype)
     logits[0, 11, 2, 2], logits[1, 17] = torch.nan, logits[1, 3]
-    wanted = ours.guided_upsample(image, logits, size=(33, 50)).argmax(1)
+    values = ours.guided_upsample(image, logits, size=(33, 50))
+    assert torch.equal(ours.guided_argmax(image, logits, size=(33, 50)), values.argmax(1))
+    # The plain ops round otherwise, so they may break a tie otherwise.
     scripted = torch.jit.script(ours.guided_argmax)(image, logits, size=[33, 50])
-    assert torch.equal(ours.guided_argmax(image, logits, size=(33, 50)), wanted)
-    assert (scripted != wanted).float().mean() < 1e-3
+    chosen, slack = values.gather(1, scripted[:, None])[:, 0], 8 * torch.finfo(dtype).eps
+    torch.testing.assert_close(chosen, values.amax(1), rtol=0, atol=slack, equal_nan=True)
 
 
 IMAGE, COARSE = torch.rand(1, 3, 32, 32), torch.rand(1, 3, 4, 4)
