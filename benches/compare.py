@@ -27,6 +27,8 @@ from workloads import (
     IN_NETWORKS,
     JOINT_STEP,
     OPTIONS,
+    PHOTOGRAPHS,
+    PRETRAINED,
     RGB,
     STEP,
     WIDTHS,
@@ -97,28 +99,53 @@ class Benchmark:
             ratios = [ratio(timings[best], timing) for timing in (ours, ours_single)]
             headline.append([work.name, f"{ms(ours)} ms", best, *ratios])
 
-    def against_bilinear(self) -> Table:
-        header = ["Work", "Ours, ms", "Over bilinear", "Step, ms", "Over bilinear's step"]
-        self.headlines["headline_bilinear"] = headline = [header]
-        yield header
-        setup = replace(self.setup, threads=1)
+    def beside_bilinear(self, work: Work, instructions: str = "auto") -> list[str]:
+        """Our time and its ratio, on one thread, by the least of the rounds."""
+        setup, given = replace(self.setup, threads=1, instructions=instructions), work.inputs()
+        layout = torch.channels_last if work.channels_last else torch.contiguous_format
+        names = [name for name in ("input", "grad") if name in given]
+        x = [given[name].to(setup.device, memory_format=layout) for name in names]
+        x[0].requires_grad_(work.step)
+        enlarge = peers.bilinear_argmax if work.layer == "argmax" else peers.bilinear
+        call = partial(peers.run, partial(enlarge, work.output_shape[2:]), x, work.step)
         torch.set_num_threads(1)
-        for work in IN_NETWORKS:
-            cells = [work.name]
-            for each in (work, replace(work, step=True)):
-                given = each.inputs()
-                x = [given[name].to(setup.device) for name in ("input", "grad") if name in given]
-                x[0].requires_grad_(each.step)
-                call = partial(
-                    peers.run, partial(peers.bilinear, work.output_shape[2:]), x, each.step
-                )
-                with self.ours.start(each, setup) as running:
-                    ours, theirs = (t.least() for t in in_turns([running.side, timed(call)]))
-                cells += [ms(ours), ratio(ours, theirs)]
-            if work in IN_NETWORKS[2:4]:
-                headline.append(cells)
-            yield cells
+        with self.ours.start(work, setup) as running:
+            ours, theirs = (t.least() for t in in_turns([running.side, timed(call)]))
         torch.set_num_threads(self.setup.threads)
+        return [ms(ours), ratio(ours, theirs)]
+
+    def against_bilinear(self, works: list[Work], instructions: str = "auto") -> Table:
+        yield ["Work", "Ours, ms", "Over bilinear", "Step, ms", "Over bilinear's step"]
+        for work in works:
+            step = replace(work, step=True)
+            cells = [work.name, *self.beside_bilinear(work, instructions)]
+            yield cells + (
+                ["", ""] if work.layer == "argmax" else self.beside_bilinear(step, instructions)
+            )
+
+    def pretrained(self) -> Table:
+        """With the widest instruction set, and then with AVX2 if that is another."""
+        rows = list(self.against_bilinear(PRETRAINED))
+        self.headlines["headline_bilinear"] = [rows[index] for index in (0, 1, 2, 4, 6)]
+        yield from rows
+        if "Avx2" in self.ours.sets()[:-1]:
+            works = [replace(work, name=f"AVX2: {work.name}") for work in PRETRAINED]
+            yield from list(self.against_bilinear(works, "avx2"))[1:]
+
+    def in_networks(self) -> Table:
+        return self.against_bilinear(IN_NETWORKS)
+
+    def photographs(self) -> Table:
+        yield ["At 12 MP", "ms", "A pixel, over one at 1 MP", "Memory beyond the output, MB"]
+        setup = replace(self.setup, threads=1)
+        for works in PHOTOGRAPHS:
+            timings = [t.least() for t in self.ours.time(*((work, setup) for work in works))]
+            small, large = (t.per(w.output_bytes) for t, w in zip(timings, works, strict=True))
+            peak = self.ours.answer(works[1], self.setup)["peak"]
+            extra = (
+                "not measured" if peak is None else f"{(peak - works[1].output_bytes) / 1e6:.0f}"
+            )
+            yield [works[1].name, ms(timings[1]), ratio(large, small), extra]
 
     def widths(self) -> Table:
         titles = ("Upsampling, ms", "Its step, ms", "At one size, ms")
@@ -139,7 +166,9 @@ class Benchmark:
             setups[f"{name}, `Single`"] = replace(setups[name], single=True)
         yield ["Work: ms, and over that commit's", *setups]
         options = [replace(work, name=name) for name, work, _, frames in OPTIONS if frames == 1]
-        options = [work for work in options if not (work.layer or work.extra_gradients)]
+        options = [
+            work for work in options if not (work.layer or work.extra_gradients or work.transposed)
+        ]
         steps = [replace(work, name=f"Step: {work.name}", step=True) for work in options]
         for work in HEADLINE + options + steps:
             cells = [work.name]
@@ -186,6 +215,10 @@ class Benchmark:
             yield row(f"{name}, r=64", "r=2", replace(work, radius=2), replace(work, radius=64))
             large = replace(work, shapes=pair(1, work.shapes[0][1], 1, 4000, 6000))
             yield row(f"{name}, a megapixel at 24 MP", "at 2 MP", work, large)
+        small = replace(RGB, shapes=pair(1, 3, 3, *RGB.shapes[0][2:]), radius=1, step=True)
+        for radius, border in ((256, "shrink"), (1000, "shrink"), (1000, "reflect")):
+            wide, name = replace(small, radius=radius, border=border), f"r={radius}, {border}"
+            yield row(f"Joint step, RGB, {name}", "r=1", small, wide)
         full = replace(RGB, radius=16)
         yield row("Joint, r=16", "`with_subsample(4)`", replace(full, subsample=4), full)
         for work in (GREY, Work("64 crops of 3×64²", pair(64, 3, 3, 64, 64))):
@@ -265,7 +298,9 @@ def versions() -> str:
 
 TABLES = {
     "peers": Benchmark.against_peers,
-    "bilinear": Benchmark.against_bilinear,
+    "pretrained": Benchmark.pretrained,
+    "photographs": Benchmark.photographs,
+    "bilinear": Benchmark.in_networks,
     "widths": Benchmark.widths,
     "python": Benchmark.in_python,
     "options": Benchmark.options,

@@ -75,6 +75,11 @@ def bilinear(size: tuple[int, ...], low: torch.Tensor) -> torch.Tensor:
     return output
 
 
+def bilinear_argmax(size: tuple[int, ...], low: torch.Tensor) -> torch.Tensor:
+    """`max` is several times faster than `argmax`."""
+    return bilinear(size, low).max(1).indices
+
+
 def run(forward: Forward, x: list[torch.Tensor], step: bool) -> list[torch.Tensor]:
     """The output, then any gradients. In a step, the last of `x` is the output's gradient."""
     results = [forward(*(x[:-1] if step else x))]

@@ -26,6 +26,7 @@ struct Request {
     layer: String,
     model: String,
     channels_last: bool,
+    transposed: bool,
     step: bool,
     extra_gradients: bool,
     device: String,
@@ -70,6 +71,9 @@ impl Worker {
             Some(model) if model.operator().is_ok() => return model.apply(input),
             Some(model) => return model.upsample_depth(input, guide, DepthOptions::new()),
             None => {}
+        }
+        if self.request.layer == "argmax" {
+            return guided_argmax(guide, input);
         }
         if let Some(upsampler) = &self.upsampler {
             return upsampler.forward(guide, input);
@@ -135,9 +139,13 @@ impl Worker {
 
     fn export(&self, path: &str, x: &Tensors) -> tch_guided_filter::Result<()> {
         let named: Vec<_> = x.iter().map(|(name, tensor)| (name.as_str(), tensor)).collect();
-        export(path, self.model.as_ref().map(Model::store), &named, "output", |inputs| {
-            self.forward(&x.keys().cloned().zip(inputs.iter().map(Tensor::shallow_clone)).collect())
-        })
+        export(
+            path,
+            Some(self.model.as_ref().map_or(&self.store, Model::store)),
+            &named,
+            "output",
+            |inputs| self.forward(&x.keys().cloned().zip(inputs.iter().map(Tensor::shallow_clone)).collect()),
+        )
     }
 
     fn count(&self, x: &Tensors) -> Result<serde_json::Value> {
@@ -172,14 +180,16 @@ fn main() -> Result<()> {
     tch::set_num_threads(request.threads);
     let device = request.device.parse::<DeviceChoice>()?.resolve()?;
     let prepare = |(name, x): (String, Tensor)| {
-        let x = if request.channels_last {
+        let x = if request.transposed {
+            x.transpose(2, 3).contiguous().transpose(2, 3)
+        } else if request.channels_last {
             x.permute([0, 2, 3, 1]).contiguous().permute([0, 3, 1, 2])
         } else {
             x
         };
         let leaf = request.step
             && name != "grad"
-            && !(request.layer == "upsampler" && name == "guide")
+            && !(["upsampler", "pretrained"].contains(&&*request.layer) && name == "guide")
             && (request.extra_gradients || !["weights", "eps"].contains(&name.as_str()));
         (name, x.to_device(device).set_requires_grad(leaf))
     };
@@ -189,9 +199,11 @@ fn main() -> Result<()> {
     let conv = (request.layer == "conv")
         .then(|| ConvGuidedFilterConfig::new(channels).build(&store.root()))
         .transpose()?;
-    let upsampler = (request.layer == "upsampler")
-        .then(|| GuidedUpsamplerConfig::new(channels).build(&store.root()))
-        .transpose()?;
+    let upsampler = match &*request.layer {
+        "upsampler" => Some(GuidedUpsamplerConfig::new(channels).build(&store.root())?),
+        "pretrained" => Some(GuidedUpsamplerConfig::pretrained().build(&store.root())?),
+        _ => None,
+    };
     let _guard = (!request.step).then(tch::no_grad_guard);
 
     let model = Pretrained::ALL.iter().find(|model| model.name() == request.model);

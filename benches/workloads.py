@@ -20,13 +20,14 @@ class Work:
     eps: float = 1e-2
     border: str = "shrink"
     subsample: int = 1
-    # "conv", "upsampler" or "coefficients", in place of the plain filters.
+    # "conv", "upsampler", "pretrained", "argmax" or "coefficients", in place of the plain filters.
     layer: str = ""
     model: str = ""
     weights: bool = False
     eps_map: bool = False
     nans: int = 0
     channels_last: bool = False
+    transposed: bool = False
     dtype: str = "float32"
     step: bool = False
     extra_gradients: bool = False
@@ -51,7 +52,8 @@ class Work:
 
     @property
     def output_bytes(self) -> int:
-        return 4 * math.prod(self.output_shape)
+        classes = self.shapes[1][1] / 2 if self.layer == "argmax" else 1
+        return round(4 * math.prod(self.output_shape) / classes)
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ HEADLINE = [GREY, JOINT, STEP, JOINT_STEP, FAST, FAST_STEP]
 
 RGB = replace(JOINT, border="shrink")
 ONE_CLASS = replace(JOINT_STEP, border="shrink", step=False)
+MANY = Work("", pair(1, 19, 19, 512, 512))
 WEIGHTED = replace(RGB, weights=True)
 
 # Each option, the plain call that it is compared with, and how many frames it has to that one's.
@@ -97,6 +100,8 @@ OPTIONS: list[tuple[str, Work, Work, int]] = [
     ("Guide of 4 channels, over 3", replace(RGB, shapes=pair(1, 4, 1, *FRAME)), RGB, 1),
     ("Twenty NaN pixels, grey", replace(GREY, nans=20), GREY, 1),
     ("Channels-last, RGB guide", replace(RGB, channels_last=True), RGB, 1),
+    ("Channels-last, 19 channels at 512²", replace(MANY, channels_last=True), MANY, 1),
+    ("A transposed image, grey", replace(GREY, transposed=True), GREY, 1),
     ("bf16, RGB guide", replace(RGB, dtype="bfloat16"), RGB, 1),
     (
         "21 classes over 1, 4×3×512² guide",
@@ -140,6 +145,34 @@ IN_NETWORKS = [
     Work("Its last stage: `apply_coefficients`", MATTING, layer="coefficients"),
 ]
 
+
+def pretrained(name: str, channels: int, low: tuple[int, int], ratio: int) -> Work:
+    shapes = (1, 3, low[0] * ratio, low[1] * ratio), (1, channels, *low)
+    return Work(name, shapes, layer="pretrained")
+
+
+LOGITS = pretrained("21 logits, 64² to 512²", 21, (64, 64), 8)
+FEATURES = pretrained("384 features, 32² to 448²", 384, (32, 32), 14)
+CLASSES = replace(
+    pretrained("`guided_argmax`, 150 logits, 32² to 512²", 150, (32, 32), 16), layer="argmax"
+)
+PRETRAINED = [
+    pretrained("1 channel, 64² to 512²", 1, (64, 64), 8),
+    LOGITS,
+    pretrained("150 logits, 128² to 512²", 150, (128, 128), 4),
+    FEATURES,
+    replace(FEATURES, name="The same, channels-last", channels_last=True),
+    CLASSES,
+]
+# Each at about 1 MP, and at 12 MP.
+PHOTOGRAPHS = [
+    [pretrained("One mask, ×4", 1, low, 4) for low in ((216, 288), (750, 1000))],
+    [
+        replace(pretrained("The classes of 150 logits, ×16", 150, low, 16), layer="argmax")
+        for low in ((54, 72), (189, 252))
+    ],
+]
+
 WIDTHS = [*range(1, 17), 32]
 
 
@@ -158,6 +191,7 @@ EXPORTED = [
     GREY,
     JOINT,
     FAST,
+    replace(LOGITS, name=f"`guided_upsample`, {LOGITS.name}"),
     Work("`enhance`, 1080p", pair(1, 3, 3, *FRAME), model="enhance"),
     Work("`depth-x8`, 1080p", DEPTH, model="depth-x8"),
     Work("`depth-sensor`, 1080p", DEPTH, model="depth-sensor"),
