@@ -1,4 +1,4 @@
-//! Compares the automatic backend with the tensor backend on one device.
+//! Compares the automatic backend on one device with the tensor backend on the CPU.
 
 use crate::bridge;
 use crate::helpers::host::on_host;
@@ -73,8 +73,8 @@ struct Row {
 }
 
 impl DeviceCheck {
-    /// Runs ten kinds of call on both backends, compares their outputs and gradients, and times
-    /// them. On a GPU the images are 1080p.
+    /// Runs the usual kinds of call, and compares their outputs and gradients with those of the tensor backend on the
+    /// CPU. It times both backends on the device. On a GPU the images are 1080p.
     ///
     /// # Errors
     /// If libtorch fails.
@@ -123,16 +123,15 @@ impl fmt::Display for DeviceCheck {
 impl Case {
     fn measure(&self, device: Device, size: [i64; 2]) -> Result<Row> {
         let x = self.arguments(device, size)?;
+        let wanted = self.results(Backend::Tensor, &self.arguments(Device::Cpu, size)?, true)?;
         let mut error = 0f64;
-        for (auto, tensor) in
-            self.results(Backend::Auto, &x, true)?.iter().zip(&self.results(Backend::Tensor, &x, true)?)
-        {
-            let (auto, tensor) = (on_host(auto, Kind::Double)?, on_host(tensor, Kind::Double)?);
-            let share = auto
-                .f_sub(&tensor)?
+        for (found, wanted) in self.results(Backend::Auto, &x, true)?.iter().zip(&wanted) {
+            let (found, wanted) = (on_host(found, Kind::Double)?, on_host(wanted, Kind::Double)?);
+            let share = found
+                .f_sub(&wanted)?
                 .f_abs()?
                 .f_max()?
-                .f_div(&tensor.f_abs()?.f_max()?)?
+                .f_div(&wanted.f_abs()?.f_max()?)?
                 .f_double_value(&[])?;
             error = error.max(if share.is_nan() { f64::INFINITY } else { share });
         }
@@ -149,7 +148,7 @@ impl Case {
                 })?;
             }
         }
-        let rough = self.kind == Kind::Half || self.precision == Precision::Single;
+        let rough = self.kind == Kind::Half || self.precision == Precision::Single || device == Device::Mps;
         let route = self.filter(Backend::Auto)?.route(&x[0], &x[1], self.extras(&x))?;
         Ok(Row { name: self.name, route, error, tolerance: if rough { 2e-3 } else { 1e-6 }, milliseconds })
     }

@@ -8,7 +8,7 @@ use tch_guided_filter::{DeviceCheck, Runtime};
 
 #[derive(Args)]
 pub struct Devices {
-    /// Also compare the fused kernels with the tensor backend on the device, and time both
+    /// Also compare the layers on the device with plain ops on the CPU, and time them
     #[arg(long)]
     check: bool,
     #[command(flatten)]
