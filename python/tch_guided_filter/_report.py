@@ -8,6 +8,7 @@ from torch import Tensor
 
 from . import _library
 from .guided_filter import FastGuidedFilter, GuidedFilter
+from .upsampler import GuidedUpsampler
 
 _RGB = {"guides": 3, "border": "reflect"}
 _CASES: dict[str, dict[str, Any]] = {
@@ -21,6 +22,7 @@ _CASES: dict[str, dict[str, Any]] = {
     "grey, r = 100": {"r": 100, "border": "symmetric"},
     "RGB, subsampled by 4": _RGB | {"subsample": 4},
     "RGB, upsampling by 8": _RGB | {"r": 1, "scale": 8},
+    "guided_upsample": {"scale": 8, "precision": "single", "pretrained": True},
 }
 
 
@@ -33,18 +35,23 @@ def _step(
     dtype: torch.dtype = torch.float32,
     weighted: bool = False,
     scale: int = 1,
+    pretrained: bool = False,
     **options: Any,
 ) -> tuple[list[Tensor], float]:
     """The output and the gradients, and the seconds that they took."""
     generator = torch.Generator().manual_seed(0)
     sizes = [(channels, 136 // scale, 240 // scale) for channels in (guides, 1)]
     sizes += [(guides, 136, 240)] * (scale > 1) + [(1, 136, 240)] * weighted
+    if pretrained:
+        sizes = [(3, 136, 240), sizes[1]]
     x = [
         torch.rand(1, *size, generator=generator).to(device, dtype).requires_grad_()
         for size in sizes
     ]
     options |= {"mode": "joint", "backend": backend}
-    layer = (FastGuidedFilter if scale > 1 else GuidedFilter)(r, 1e-2, **options)
+    layer: torch.nn.Module = (FastGuidedFilter if scale > 1 else GuidedFilter)(r, 1e-2, **options)
+    if pretrained:
+        layer = GuidedUpsampler.pretrained(backend=backend).to(device)
     start = time.perf_counter()
     with torch.enable_grad():
         output = layer(*x)
@@ -76,7 +83,9 @@ def check(name: str) -> tuple[str, bool]:
     lines += [f"{'a step at 240x136':<26}{'route':<7}{'difference':>10}{'ms':>9}{'plain, ms':>11}"]
     for case, options in _CASES.items():
         found, wanted = _step(device, "auto", **options)[0], _step(cpu, "tensor", **options)[0]
-        errors = [(a - b).abs().max() / b.abs().max() for a, b in zip(found, wanted, strict=True)]
+        # A bound or a rectifier may go the other way at a pixel that is within rounding of it.
+        p = 1 if "pretrained" in options else torch.inf
+        errors = [torch.dist(a, b, p) / b.norm(p) for a, b in zip(found, wanted, strict=True)]
         error = torch.stack(errors).max().item()
         is_rough = device.type in ("mps", "xla") or "precision" in options or "dtype" in options
         is_right = error <= (2e-3 if is_rough else 1e-6)

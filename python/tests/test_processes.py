@@ -129,7 +129,7 @@ def test_a_gpu_agrees_on_a_stream_of_its_own(name):
 def test_the_device_check():
     report = python("-m", "tch_guided_filter", "--device", "cpu")
     assert report.returncode == 0 and report.stdout.endswith("The backends agree.\n")
-    assert torch.__version__ in report.stdout and report.stdout.count("Fused") == 10
+    assert torch.__version__ in report.stdout and report.stdout.count("Fused") == 11
     missing = python("-m", "tch_guided_filter", "--device", "cuda:99")
     assert missing.returncode == 1 and missing.stderr.startswith("error: device cuda:99 is not")
 
@@ -151,7 +151,7 @@ def test_a_build_without_rust_runs_on_plain_ops_and_says_so_once(tmp_path):
     assert (
         report.returncode == 0
         and "not in use" in report.stdout
-        and report.stdout.count("Plain") == 10
+        and report.stdout.count("Plain") == 11
     )
     assert report.stderr.count("has no fused kernels") == 1 and "rustup.rs" in report.stderr
 

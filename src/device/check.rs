@@ -4,8 +4,10 @@ use crate::bridge;
 use crate::helpers::host::on_host;
 use crate::helpers::pattern::noise;
 use crate::helpers::resize::bilinear;
+use crate::layers::pretrained::{enlarge, weights};
 use crate::{
     Alignment, Backend, Border, Extras, FastGuidedFilter, GuidedFilter, Mode, Precision, Result, Route,
+    UpsampleOptions,
 };
 use std::fmt;
 use std::time::{Duration, Instant};
@@ -26,6 +28,7 @@ struct Case {
     weighted: bool,
     subsample: usize,
     upsampling: bool,
+    pretrained: bool,
 }
 
 const GREY: Case = Case {
@@ -38,9 +41,10 @@ const GREY: Case = Case {
     weighted: false,
     subsample: 1,
     upsampling: false,
+    pretrained: false,
 };
 const RGB: Case = Case { name: "RGB guide", guides: 3, border: Border::Reflect, ..GREY };
-const CASES: [Case; 10] = [
+const CASES: [Case; 11] = [
     GREY,
     RGB,
     Case { name: "grey, single precision", precision: Precision::Single, ..GREY },
@@ -51,6 +55,7 @@ const CASES: [Case; 10] = [
     Case { name: "grey, r = 100", radius: 100, border: Border::Symmetric, ..GREY },
     Case { name: "RGB, subsampled by 4", subsample: 4, ..RGB },
     Case { name: "RGB, upsampling by 8", radius: 1, upsampling: true, ..RGB },
+    Case { name: "guided_upsample", precision: Precision::Single, pretrained: true, ..RGB },
 ];
 
 /// How the layers fare on one device. Its `Display` is a report that can be sent as it is.
@@ -127,12 +132,9 @@ impl Case {
         let mut error = 0f64;
         for (found, wanted) in self.results(Backend::Auto, &x, true)?.iter().zip(&wanted) {
             let (found, wanted) = (on_host(found, Kind::Double)?, on_host(wanted, Kind::Double)?);
-            let share = found
-                .f_sub(&wanted)?
-                .f_abs()?
-                .f_max()?
-                .f_div(&wanted.f_abs()?.f_max()?)?
-                .f_double_value(&[])?;
+            // A bound or a rectifier may go the other way at a pixel that is within rounding of it.
+            let norm = |x: Tensor| if self.pretrained { x.f_abs()?.f_sum(None) } else { x.f_abs()?.f_max() };
+            let share = norm(found.f_sub(&wanted)?)?.f_div(&norm(wanted)?)?.f_double_value(&[])?;
             error = error.max(if share.is_nan() { f64::INFINITY } else { share });
         }
         let mut milliseconds = [[0.0; 2]; 2];
@@ -149,16 +151,18 @@ impl Case {
             }
         }
         let rough = self.kind == Kind::Half || self.precision == Precision::Single || device == Device::Mps;
-        let route = self.filter(Backend::Auto)?.route(&x[0], &x[1], self.extras(&x))?;
+        let route =
+            self.filter(Backend::Auto)?.route(&x[0], &x[usize::from(!self.pretrained)], self.extras(&x))?;
         Ok(Row { name: self.name, route, error, tolerance: if rough { 2e-3 } else { 1e-6 }, milliseconds })
     }
 
-    /// The guide and the input, then the weights or the full-size guide.
+    /// The guide and the input, then the weights, the full-size guide or the parameters.
     fn arguments(&self, device: Device, size @ [height, width]: [i64; 2]) -> Result<Vec<Tensor>> {
         let pattern = |channels, seed| Result::<_>::Ok(noise([1, channels, height, width], seed)?.f_abs()?);
         let (guide, input) = (pattern(self.guides, 0.7)?, pattern(1, 1.1)?);
         let shrink = |image: &Tensor| bilinear(image, size.map(|len| len / 8), Alignment::HalfPixel);
         let x = match (self.upsampling, self.weighted) {
+            _ if self.pretrained => vec![guide, shrink(&input)?, weights()?.f_view([1, 1, 1, -1])?],
             (true, _) => vec![shrink(&guide)?, shrink(&input)?, guide],
             (_, true) => vec![guide, input, pattern(1, 1.9)?],
             _ => vec![guide, input],
@@ -179,7 +183,9 @@ impl Case {
 
     /// The output, and in a `step` the gradients.
     fn results(&self, backend: Backend, x: &[Tensor], step: bool) -> Result<Vec<Tensor>> {
-        let output = if self.upsampling {
+        let output = if self.pretrained {
+            enlarge([&x[0], &x[1], &x[2]], UpsampleOptions::new(), backend, false)?
+        } else if self.upsampling {
             FastGuidedFilter::new(self.radius, 1e-2)?
                 .with_mode(Mode::Joint)
                 .with_backend(backend)

@@ -11,7 +11,7 @@ mod grid;
 mod guided;
 mod guided3d;
 mod learned;
-mod pretrained;
+pub(crate) mod pretrained;
 mod settings;
 mod upsampler;
 mod upsampling;

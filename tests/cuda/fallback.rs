@@ -73,10 +73,10 @@ fn the_device_check_reports_each_case() {
     let routes =
         |outcome: &Outcome, route: &str| outcome.report.lines().filter(|line| line.contains(route)).count();
     let good = check("", &[]);
-    assert!(good.success && routes(&good, " Cuda ") == 10 && good.report.contains("The backends agree."));
+    assert!(good.success && routes(&good, " Cuda ") == 11 && good.report.contains("The backends agree."));
 
     let off = check("", &[("GUIDED_FILTER_CUDA_KERNELS", "0")]);
-    assert!(off.success && routes(&off, " Tensor ") == 10 && off.warnings == 0);
+    assert!(off.success && routes(&off, " Tensor ") == 11 && off.warnings == 0);
 
     // Only a backward kernel is wrong.
     let bad = check("s/means\\[SLOPES + j\\]/means[j]/", &[]);
