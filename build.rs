@@ -20,17 +20,6 @@ fn main() {
     let include = variable("LIBTORCH_INCLUDE").map_or_else(|| lib.join(".."), PathBuf::from).join("include");
     let os = variable("CARGO_CFG_TARGET_OS").unwrap_or_default();
 
-    // torch-sys links statically for any other value, so its rule is followed exactly.
-    let is_static =
-        variable("LIBTORCH_STATIC").is_some_and(|value| !["0", "false", "FALSE"].contains(&&*value));
-    if os == "linux" && !is_on("GUIDED_FILTER_RELOCATABLE") && !is_static {
-        pin(
-            &lib.join("libc10.so"),
-            "c10",
-            "namespace c10 { struct GradMode { static bool is_enabled(); }; bool GradMode::is_enabled() { return false; } }",
-        );
-        pin(&lib.join("libtorch_cpu.so"), "cpu", "namespace at { int get_num_threads() { return 0; } }");
-    }
     if os == "macos" {
         println!("cargo:rustc-link-arg=-Wl,-rpath,{}", lib.display());
     }
@@ -62,6 +51,21 @@ fn main() {
     build.include(out_dir()).include("src/bridge/cpp").file(generated("bridge.cpp", &source));
     // Whole, so that the start-up code in installation.cpp is kept though nothing calls it.
     build.link_lib_modifier("+whole-archive").compile("guided_filter_bridge");
+
+    // torch-sys links statically for any other value, so its rule is followed exactly.
+    let is_static =
+        variable("LIBTORCH_STATIC").is_some_and(|value| !["0", "false", "FALSE"].contains(&&*value));
+    // After the bridge, since GNU ld drops a library that nothing before it needs.
+    if os == "linux" && !is_on("GUIDED_FILTER_RELOCATABLE") && !is_static {
+        pin(
+            &lib.join("libc10.so"),
+            "c10",
+            "namespace c10 { struct GradMode { static bool is_enabled(); }; bool GradMode::is_enabled() { return false; } }",
+        );
+        pin(&lib.join("libtorch_cpu.so"), "cpu", "namespace at { int get_num_threads() { return 0; } }");
+        // GNU ld would otherwise take some of its symbols from libtorch.so, which is not pinned.
+        println!("cargo:rustc-link-lib=dylib=c10");
+    }
 }
 
 /// Defines the manual's pictures as links that hold their data, since `cargo doc` copies no files.
