@@ -3,6 +3,7 @@
 use base64::prelude::*;
 use std::env;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 fn main() {
     println!("cargo:rerun-if-changed=build.rs");
@@ -10,13 +11,10 @@ fn main() {
     if env::var_os("CARGO_FEATURE_DOC_ONLY").is_some() || env::var_os("DOCS_RS").is_some() {
         return;
     }
-    let Some(lib) =
-        variable("DEP_TCH_LIBTORCH_LIB").or_else(|| Some(format!("{}/lib", variable("LIBTORCH")?)))
-    else {
+    let Some(lib) = libraries() else {
         println!("cargo::error=libtorch was not found: set LIBTORCH to a libtorch 2.15.0 folder");
         return;
     };
-    let lib = PathBuf::from(lib);
     let include = variable("LIBTORCH_INCLUDE").map_or_else(|| lib.join(".."), PathBuf::from).join("include");
     let os = variable("CARGO_CFG_TARGET_OS").unwrap_or_default();
 
@@ -30,16 +28,18 @@ fn main() {
     build.define("_GLIBCXX_USE_CXX11_ABI", variable("LIBTORCH_CXX11_ABI").as_deref().unwrap_or("1"));
     // Some of libtorch's classes have another layout without NDEBUG than the library was built with.
     build.define("GLOG_USE_GLOG_EXPORT", None).define("NDEBUG", None);
+    if variable("CARGO_CFG_TARGET_ENV").as_deref() == Some("msvc") {
+        // libtorch's headers need exceptions that unwind, many sections, and standard C++.
+        build.flags(["/EHsc", "/bigobj", "/permissive-"]);
+    }
     // One translation unit, since nearly all of the time goes into parsing libtorch's headers.
     println!("cargo:rerun-if-changed=src/bridge/cpp");
     let parts = [
-        (
-            None,
-            &["census", "function", "installation", "memory", "meta", "modes", "stream", "tensor", "threads"]
-                [..],
-        ),
+        (None, &["census", "function", "memory", "meta", "modes", "stream", "tensor", "threads"][..]),
         (Some("CARGO_FEATURE_NETWORKS"), &["trace", "graph"]),
         (Some("CARGO_FEATURE_TRAIN"), &["group"]),
+        // Last, since it brings in the macros of windows.h.
+        (None, &["installation"]),
     ];
     let needed = parts.iter().filter(|(feature, _)| feature.is_none_or(|name| env::var_os(name).is_some()));
     let source: String =
@@ -66,6 +66,21 @@ fn main() {
         // GNU ld would otherwise take some of its symbols from libtorch.so, which is not pinned.
         println!("cargo:rustc-link-lib=dylib=c10");
     }
+}
+
+/// The folder of libtorch's libraries. On Windows torch-sys does not pass it on, so its rule is followed.
+fn libraries() -> Option<PathBuf> {
+    if let Some(lib) = variable("DEP_TCH_LIBTORCH_LIB") {
+        return Some(lib.into());
+    }
+    let root = if variable("LIBTORCH_USE_PYTORCH").is_some() {
+        let asked =
+            Command::new("python").args(["-c", "import torch; print(torch.__path__[0])"]).output().ok()?;
+        String::from_utf8(asked.stdout).ok().filter(|_| asked.status.success())?
+    } else {
+        variable("LIBTORCH_LIB").or_else(|| variable("LIBTORCH"))?
+    };
+    Some(Path::new(root.trim_end()).join("lib"))
 }
 
 /// Defines the manual's pictures as links that hold their data, since `cargo doc` copies no files.

@@ -14,7 +14,7 @@ const OLDEST_CAPABILITY: i32 = 75;
 pub struct Runtime {
     /// The version of libtorch that the crate was built against.
     pub version: String,
-    /// The folder that libtorch was loaded from. Known on Linux only.
+    /// The folder that libtorch was loaded from.
     pub folder: String,
     /// Why libtorch's CUDA part did not load, or `None` if it did.
     pub cuda_error: Option<String>,

@@ -14,7 +14,8 @@ struct Callbacks {
   void (*drop)(void* state);
 };
 
-namespace {
+// It has a name, since on Windows libtorch's template takes only a type with external linkage.
+inline namespace tch_guided_filter {
 
 struct Reply {
   variable_list tensors;
