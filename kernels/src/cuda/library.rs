@@ -83,10 +83,7 @@ impl Nvrtc {
 /// From one of `folders`, or else by its versioned name.
 fn find((major, folders): (i64, Vec<PathBuf>)) -> Result<Nvrtc, String> {
     let files = folders.iter().flat_map(std::fs::read_dir).flatten();
-    let is_nvrtc = |name: &str| {
-        name.starts_with("libnvrtc") && name.contains(&format!(".so.{major}")) && !name.contains(".alt.")
-    };
-    let files = files.flatten().filter(|file| is_nvrtc(&file.file_name().to_string_lossy()));
+    let files = files.flatten().filter(|file| is_nvrtc(&file.file_name().to_string_lossy(), major));
     let (builtins, own): (Vec<_>, Vec<_>) =
         files.partition(|file| file.file_name().to_string_lossy().contains("builtins"));
     // NVRTC opens its built-ins by name, which finds them once they are loaded.
@@ -94,4 +91,26 @@ fn find((major, folders): (i64, Vec<PathBuf>)) -> Result<Nvrtc, String> {
     std::mem::forget(builtins.first().map(|file| unsafe { Library::new(file.path()) }));
     let name = if cfg!(windows) { format!("nvrtc64_{major}0_0.dll") } else { format!("libnvrtc.so.{major}") };
     Nvrtc::load(&own.first().map_or(PathBuf::from(name), |file| file.path()))
+}
+
+/// Whether a file is NVRTC or its built-ins, by the names that they have on Linux and on Windows.
+fn is_nvrtc(name: &str, major: i64) -> bool {
+    let on_linux = name.starts_with("libnvrtc") && name.contains(&format!(".so.{major}"));
+    let on_windows =
+        name.starts_with("nvrtc") && name.contains(&format!("64_{major}")) && name.ends_with(".dll");
+    (on_linux || on_windows) && !name.contains(".alt.")
+}
+
+#[test]
+fn nvrtc_is_known_by_its_names() {
+    let own =
+        ["libnvrtc.so.13", "libnvrtc-builtins.so.13.2", "nvrtc64_130_0.dll", "nvrtc-builtins64_132.dll"];
+    let others = [
+        "libnvrtc.so",
+        "libnvrtc.alt.so.13",
+        "nvrtc64_120_0.dll",
+        "nvrtc64_130_0.alt.dll",
+        "caffe2_nvrtc.dll",
+    ];
+    assert!(own.iter().all(|name| is_nvrtc(name, 13)) && !others.iter().any(|name| is_nvrtc(name, 13)));
 }
