@@ -16,6 +16,8 @@ mod gather;
 mod grid;
 mod hints;
 mod instructions;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+mod intrinsics;
 mod jobs;
 mod lanes;
 mod observed;

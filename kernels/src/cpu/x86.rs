@@ -3,9 +3,10 @@
 //! The vector types are private, so code can only reach them through `run_avx2` and `run_avx512`,
 //! whose callers have checked the processor. That is the reason behind every intrinsic here.
 
+use super::intrinsics::{intrinsics, read, write};
 use super::lanes::{Block, Kernel, LINE, Lanes, Number, Real, entry};
 use crate::{Host, Result};
-use bytemuck::{Pod, Zeroable, cast, cast_slice_mut};
+use bytemuck::{Pod, Zeroable, cast};
 use half::f16;
 use std::arch::x86_64::*;
 use std::ops::{Add, Mul, Sub};
@@ -20,18 +21,6 @@ pub unsafe fn run_avx2<K: Kernel>(kernel: K, host: &dyn Host, single: bool) -> R
 /// The processor must have those, and AVX-512F.
 pub unsafe fn run_avx512<K: Kernel>(kernel: K, host: &dyn Host, single: bool) -> Result<K::Output> {
     if single { kernel.run::<Avx512Singles>(host) } else { kernel.run::<Avx512Doubles>(host) }
-}
-
-/// Defines methods whose bodies are intrinsics.
-macro_rules! intrinsics {
-    ($(fn $name:ident $(<const $constant:ident: usize>)? ($($arguments:tt)*) $(-> $output:ty)? $body:block)*) => {$(
-        #[inline(always)]
-        #[allow(unused_unsafe)]
-        fn $name $(<const $constant: usize>)? ($($arguments)*) $(-> $output)? {
-            // SAFETY: the processor has been checked.
-            unsafe { $body }
-        }
-    )*};
 }
 
 macro_rules! vector {
@@ -106,19 +95,6 @@ macro_rules! unshuffle {
             ($rows[k].0, $rows[k + Self::N / 2].0) = ($even(a, b), $odd(a, b));
         }
     };
-}
-
-/// The first values of a slice, as a register.
-#[inline(always)]
-fn read<R: Pod, T: Pod>(values: &[T]) -> R {
-    assert!(size_of::<R>() <= size_of_val(values));
-    // SAFETY: there are enough bytes, and any bits are a register.
-    unsafe { values.as_ptr().cast::<R>().read_unaligned() }
-}
-
-#[inline(always)]
-fn write<R: Pod, T: Pod>(register: R, values: &mut [T]) {
-    cast_slice_mut(values)[..size_of::<R>()].copy_from_slice(bytemuck::bytes_of(&register));
 }
 
 /// [`Lanes::every`]. Each register of `values` fills the lanes that come from it.
