@@ -12,6 +12,12 @@ fn each_set() -> Vec<Kernels<'static>> {
 }
 
 #[test]
+#[cfg(target_arch = "aarch64")]
+fn neon_is_in_use_on_arm() {
+    assert_eq!(InstructionSet::requested().unwrap(), InstructionSet::Neon);
+}
+
+#[test]
 fn outputs_and_gradients_agree_with_the_oracle() {
     cases::agree_with_the_oracle(&each_set());
 }

@@ -7,19 +7,22 @@ use std::cell::Cell;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum InstructionSet {
-    /// Whatever every processor of the target has: SSE2 on x86-64, NEON on AArch64.
+    /// Portable code, which the compiler vectorises with what every processor of the target has.
     Baseline,
     /// AVX2 with FMA and F16C.
     Avx2,
     /// AVX-512F.
     Avx512,
+    /// NEON, which every AArch64 processor has.
+    Neon,
 }
 
 /// The kernels' sets, in the order of ours. Ours is a type of its own, since its methods return our error.
-const SETS: [(InstructionSet, kernels::InstructionSet); 3] = [
+const SETS: [(InstructionSet, kernels::InstructionSet); 4] = [
     (InstructionSet::Baseline, kernels::InstructionSet::Baseline),
     (InstructionSet::Avx2, kernels::InstructionSet::Avx2),
     (InstructionSet::Avx512, kernels::InstructionSet::Avx512),
+    (InstructionSet::Neon, kernels::InstructionSet::Neon),
 ];
 
 thread_local! {
@@ -33,7 +36,7 @@ impl InstructionSet {
     }
 
     /// The set that calls from this thread use. That is the one of [`Self::scope`], or else the one
-    /// that `GUIDED_FILTER_INSTRUCTIONS` names (`baseline`, `avx2` or `avx512`), or else the widest.
+    /// that `GUIDED_FILTER_INSTRUCTIONS` names (`baseline`, `avx2`, `avx512` or `neon`), or else the widest.
     ///
     /// If that variable names no set of this processor, the layers return an error.
     pub fn current() -> Self {

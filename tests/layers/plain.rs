@@ -59,14 +59,14 @@ fn outputs_and_gradients_are_those_of_the_tensor_backend_in_f64() {
 }
 
 #[test]
-fn the_strips_take_them_with_avx2_and_with_no_other_set() {
+fn the_strips_take_them_with_avx2_and_neon_and_with_no_other_set() {
     // Images this small stay on the calling thread, and are one tile.
     let images = [3, 1].map(|channels| noise([1, channels, 20, 30], 1).to_kind(Kind::Float));
     each_backend(|backend| {
         let (layer, before) = (Oracle::new(2, Mode::Joint).layer(1e-3, backend), tiles_on_strips());
         results(&layer, &images, Tensor::copy);
-        let is_avx2 = InstructionSet::current() == InstructionSet::Avx2;
-        let expected = if is_avx2 && backend == Backend::Auto && !emulated() { 4 + 3 } else { 0 };
+        let has_strips = matches!(InstructionSet::current(), InstructionSet::Avx2 | InstructionSet::Neon);
+        let expected = if has_strips && backend == Backend::Auto && !emulated() { 4 + 3 } else { 0 };
         assert_eq!(tiles_on_strips() - before, expected);
     });
 }

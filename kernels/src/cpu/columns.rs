@@ -21,7 +21,7 @@ pub const fn column_len<V: Lanes>() -> usize {
 
 /// Whether this many `sums` fit the registers, beside two pixels of each of `images`.
 const fn fits<V: Lanes>(sums: usize, images: usize) -> bool {
-    sums + 2 * images < if size_of::<V>() == 64 { 32 } else { 16 }
+    sums + 2 * images < V::REGISTERS
 }
 
 /// The terms that are still to be moved through a block. Each method takes the next ones.

@@ -23,7 +23,17 @@ fn fetch<T, const NEAR: bool>(data: *const T) {
         use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
         if NEAR { _mm_prefetch::<_MM_HINT_T0>(data.cast()) } else { _mm_prefetch::<_MM_HINT_T1>(data.cast()) }
     }
-    #[cfg(not(target_arch = "x86_64"))]
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch never faults, whatever the address.
+    unsafe {
+        use std::arch::asm;
+        if NEAR {
+            asm!("prfm pldl1keep, [{}]", in(reg) data.addr(), options(nomem, nostack, preserves_flags))
+        } else {
+            asm!("prfm pldl2keep, [{}]", in(reg) data.addr(), options(nomem, nostack, preserves_flags))
+        }
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
     let _ = data;
 }
 

@@ -9,12 +9,14 @@ use std::sync::LazyLock;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum InstructionSet {
-    /// Whatever every processor of the target has: SSE2 on x86-64, NEON on AArch64.
+    /// Portable code, which the compiler vectorises with what every processor of the target has.
     Baseline,
     /// AVX2 with FMA and F16C.
     Avx2,
     /// AVX-512F.
     Avx512,
+    /// NEON, which every AArch64 processor has.
+    Neon,
 }
 
 const VARIABLE: &str = "GUIDED_FILTER_INSTRUCTIONS";
@@ -22,10 +24,13 @@ const VARIABLE: &str = "GUIDED_FILTER_INSTRUCTIONS";
 impl InstructionSet {
     /// The sets that this processor has, slowest first.
     pub fn available() -> Vec<Self> {
-        [Self::Baseline, Self::Avx2, Self::Avx512].into_iter().filter(|set| set.is_available()).collect()
+        [Self::Baseline, Self::Avx2, Self::Avx512, Self::Neon]
+            .into_iter()
+            .filter(|set| set.is_available())
+            .collect()
     }
 
-    /// The set that `GUIDED_FILTER_INSTRUCTIONS` names (`baseline`, `avx2` or `avx512`), or else the widest.
+    /// The set that `GUIDED_FILTER_INSTRUCTIONS` names (`baseline`, `avx2`, `avx512` or `neon`), or else the widest.
     ///
     /// # Errors
     /// If that variable names no set of this processor.
@@ -51,7 +56,10 @@ impl InstructionSet {
 
     /// The fastest set that this processor has.
     pub fn widest() -> Self {
-        [Self::Avx512, Self::Avx2].into_iter().find(|set| set.is_available()).unwrap_or(Self::Baseline)
+        [Self::Avx512, Self::Avx2, Self::Neon]
+            .into_iter()
+            .find(|set| set.is_available())
+            .unwrap_or(Self::Baseline)
     }
 
     /// This set.
@@ -67,6 +75,7 @@ impl InstructionSet {
     fn is_available(self) -> bool {
         match self {
             Self::Baseline => true,
+            Self::Neon => cfg!(target_arch = "aarch64"),
             #[cfg(target_arch = "x86_64")]
             Self::Avx2 => {
                 is_x86_feature_detected!("avx2")
@@ -93,6 +102,10 @@ impl InstructionSet {
             Self::Avx512 if const { !cfg!(test) } && self.is_available() => unsafe {
                 super::x86::run_avx512(kernel, host, single)
             },
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon if const { !cfg!(test) } && single => kernel.run::<super::neon::Singles>(host),
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon if const { !cfg!(test) } => kernel.run::<super::neon::Doubles>(host),
             _ if single => kernel.run::<Singles>(host),
             _ => kernel.run::<Doubles>(host),
         }

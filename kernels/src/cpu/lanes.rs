@@ -82,7 +82,11 @@ pub trait Lanes: Number + Send + Sync {
     const SINGLE: bool = size_of::<Self::Real>() == 4;
     /// Whether [`Self::pick`] is faster than reading lane by lane.
     const PICKS: bool;
-    /// Whether narrow guides get code of their own. x86 processors without AVX2 are too rare to pay for it.
+    /// How many of these the registers hold.
+    const REGISTERS: usize = if size_of::<Self>() == 64 { 32 } else { 16 };
+    /// Whether a vector is two registers, and so two chains of arithmetic already.
+    const IS_PAIR: bool = false;
+    /// Whether narrow guides get code of their own. Where there are other lanes, the portable ones are too rare to pay for it.
     const HAS_WIDTHS: bool = true;
 
     /// Runs `work`, an `#[inline(always)]` closure, as a function that may use these instructions.

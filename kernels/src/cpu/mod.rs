@@ -20,6 +20,8 @@ mod instructions;
 mod intrinsics;
 mod jobs;
 mod lanes;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod observed;
 mod operands;
 mod pass;

@@ -1,4 +1,4 @@
-//! [`Lanes`] as plain arrays, which the compiler vectorises with the target's baseline (SSE2, NEON).
+//! [`Lanes`] as plain arrays, which the compiler vectorises as far as the target's baseline allows.
 
 use super::lanes::{Block, LINE, Lanes, Number, Real, entry};
 use bytemuck::{Pod, Zeroable};
@@ -56,7 +56,7 @@ macro_rules! portable {
             type Real = $real;
             type Line = [Self; LINE / $lanes];
             const PICKS: bool = false;
-            const HAS_WIDTHS: bool = !cfg!(target_arch = "x86_64");
+            const HAS_WIDTHS: bool = !cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
 
             entry!();
 

@@ -19,15 +19,10 @@ const MOST_IN_REGISTERS: usize = 4;
 /// One line of each of a few rows, which stay in registers.
 pub type Sums<V> = [<V as Lanes>::Line; MOST_IN_REGISTERS];
 
-/// How many rows of [`Sums`] fill eight registers.
+/// How many rows of [`Sums`] fill half of the registers.
 pub const fn rows_in_registers<V: Lanes>() -> usize {
-    if V::PARTS >= 8 {
-        1
-    } else if V::PARTS == 4 {
-        2
-    } else {
-        MOST_IN_REGISTERS
-    }
+    let rows = V::REGISTERS / 2 / V::PARTS;
+    if rows < MOST_IN_REGISTERS { rows } else { MOST_IN_REGISTERS }
 }
 
 /// The maps of some channels on two source rows, at the target's width. Each channel has its `a` and

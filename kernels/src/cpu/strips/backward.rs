@@ -99,7 +99,7 @@ fn fit_row<V: Lanes, const G: usize, const ALONE: bool>(
         for (index, channel) in channels.iter_mut().enumerate() {
             let turn = [ALONE || index == 0, ALONE || index + 1 == count];
             // With more features one pixel fills the registers, and its two solves fill each other's waits.
-            if G == 1 {
+            if const { G == 1 && !V::IS_PAIR } {
                 channel.fit::<Two<V>>(images, step, &chunk, guide, turn)
             } else {
                 channel.fit::<V>(images, step, &chunk, guide, turn)

@@ -121,6 +121,12 @@ fn transposed(rows: [Quad; 4]) -> [Quad; 4] {
         unsafe { std::arch::x86_64::_MM_TRANSPOSE4_PS(&mut a, &mut b, &mut c, &mut d) };
         bytemuck::cast([a, b, c, d])
     }
-    #[cfg(not(target_arch = "x86_64"))]
+    #[cfg(target_arch = "aarch64")]
+    {
+        let mut block: [crate::cpu::neon::Singles; LINE] = bytemuck::cast([rows; 4]);
+        Lanes::transpose(&mut block);
+        bytemuck::cast([block[0], block[1], block[2], block[3]])
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
     std::array::from_fn(|column| rows.map(|row| row[column]))
 }

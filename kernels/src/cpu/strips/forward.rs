@@ -96,7 +96,11 @@ fn fit_row<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
             shared.advance(images, step, &chunk);
         }
         for (index, channel) in channels.iter_mut().enumerate() {
-            channel.fit::<Two<V>>(images, step, &chunk, shared.as_deref(), index);
+            if const { V::IS_PAIR } {
+                channel.fit::<V>(images, step, &chunk, shared.as_deref(), index)
+            } else {
+                channel.fit::<Two<V>>(images, step, &chunk, shared.as_deref(), index)
+            }
         }
     }
     let mut finite = true;

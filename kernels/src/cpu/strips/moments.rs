@@ -142,9 +142,18 @@ impl<'a, V: Lanes, const G: usize> SharedFit<'a, V, G> {
     /// Moves on to `chunk`.
     #[inline(always)]
     pub fn advance(&mut self, images: &Images<V, G>, step: Step, chunk: &[Range<usize>; 2]) {
+        if const { V::IS_PAIR } {
+            self.fit::<V>(images, step, chunk)
+        } else {
+            self.fit::<Four<V>>(images, step, chunk)
+        }
+    }
+
+    #[inline(always)]
+    fn fit<T: Number>(&mut self, images: &Images<V, G>, step: Step, chunk: &[Range<usize>; 2]) {
         let (planes, scale, eps) = (guide_terms(G), images.scale_of_fit(step).over(&chunk[0]), images.eps());
         let (kept, fits) = (&mut *self.sums, &mut self.fits[..chunk[0].len() * planes]);
-        self.moments.slide::<Four<V>>(
+        self.moments.slide::<T>(
             images,
             step,
             chunk,
