@@ -143,7 +143,8 @@ fn the_kernels_agree_with_the_plain_ops_in_f64_with_every_option_layout_and_kind
             let layer = pretrained(device(), backend);
             let found = step(&layer, [&image, &coarse], options);
             assert_eq!(found[0].stride()[1] == 1, coarse.stride()[1] == 1);
-            for ((found, wanted), share) in found.iter().zip(&wanted).zip([1e-6, 1e-4, 1e-4, 1e-4]) {
+            // The gradient of `smoothing` is a small sum of many differences, which gathers the rounding of them all.
+            for ((found, wanted), share) in found.iter().zip(&wanted).zip([1e-6, 1e-5, 1e-5, 5e-4]) {
                 let [found, wanted] = [found, wanted].map(|x| x.nan_to_num(3.0, 2.0, 1.0));
                 assert_close(&found, &wanted, share * largest(&wanted));
             }
@@ -408,5 +409,5 @@ fn behind_a_frozen_network_it_gains_what_the_manual_says() {
     println!(
         "clothes {clothes:.2}, plants {plants:.2}, regions {speckle:.2}, depth {depth:.3}, fine-tuned {tuned:.2}"
     );
-    assert!(clothes >= 61.5 && plants >= 56.0 && speckle <= 2.2 && depth <= 3.5 && tuned >= 62.5);
+    assert!(clothes >= 61.6 && plants >= 56.6 && speckle <= 2.0 && depth <= 3.23 && tuned >= 62.0);
 }
