@@ -59,7 +59,7 @@ class Benchmark:
 
     ours: Ours
     setup: Setup
-    # The README's tables, by the names of their places.
+    # Shorter tables for the docs, by the names of their places.
     headlines: dict[str, list[list[str]]] = field(default_factory=dict)
 
     def peak(self, size: int | None, work: Work) -> str:
@@ -125,9 +125,7 @@ class Benchmark:
 
     def pretrained(self) -> Table:
         """With the widest instruction set, and then with AVX2 if that is another."""
-        rows = list(self.against_bilinear(PRETRAINED))
-        self.headlines["headline_bilinear"] = [rows[index] for index in (0, 1, 2, 4, 6)]
-        yield from rows
+        yield from self.against_bilinear(PRETRAINED)
         if "Avx2" in self.ours.sets()[:-1]:
             works = [replace(work, name=f"AVX2: {work.name}") for work in PRETRAINED]
             yield from list(self.against_bilinear(works, "avx2"))[1:]
@@ -149,13 +147,14 @@ class Benchmark:
 
     def widths(self) -> Table:
         titles = ("Upsampling, ms", "Its step, ms", "At one size, ms")
-        yield ["Guide", *(cell for title in titles for cell in (title, "Over 4"))]
+        yield (head := ["Guide", *(cell for title in titles for cell in (title, "Over 4"))])
         setup = replace(self.setup, threads=1)
         rows = {width: [str(width)] for width in WIDTHS}
         for works in zip(*map(of_width, WIDTHS), strict=True):
             timings = dict(zip(WIDTHS, self.ours.time(*((w, setup) for w in works)), strict=True))
             for width, timing in timings.items():
                 rows[width] += [ms(timing.least()), ratio(timing.least(), timings[4].least())]
+        self.headlines["some_widths"] = [head, *(rows[width] for width in (1, 3, 4, 8, 16, 32))]
         yield from rows.values()
 
     def against_commit(self, workers: list[Path]) -> Table:
@@ -202,7 +201,7 @@ class Benchmark:
 
     def scaling(self) -> Table:
         yield ["A", "B", "A, ms", "B, ms", "A over B"]
-        setup = self.setup
+        setup, serial = self.setup, replace(self.setup, threads=1)
 
         def row(a: str, b: str, work: Work, other: Work, other_setup: Setup = setup) -> list[str]:
             timings = self.ours.time((other, other_setup), (work, setup))
@@ -218,11 +217,11 @@ class Benchmark:
         small = replace(RGB, shapes=pair(1, 3, 3, *RGB.shapes[0][2:]), radius=1, step=True)
         for radius, border in ((256, "shrink"), (1000, "shrink"), (1000, "reflect")):
             wide, name = replace(small, radius=radius, border=border), f"r={radius}, {border}"
-            yield row(f"Joint step, RGB, {name}", "r=1", small, wide)
+            timings = [t.least() for t in self.ours.time((wide, serial), (small, serial))]
+            yield [f"Joint step, RGB, 1 thread, {name}", "r=1", *map(ms, timings), ratio(*timings)]
         full = replace(RGB, radius=16)
         yield row("Joint, r=16", "`with_subsample(4)`", replace(full, subsample=4), full)
         for work in (GREY, Work("64 crops of 3×64²", pair(64, 3, 3, 64, 64))):
-            serial = replace(setup, threads=1)
             yield row(f"{work.name}, 1 thread", f"{setup.threads} threads", work, work, serial)
         tensor = replace(setup, backend="tensor")
         for batch, side in ((1, 1), (1, 8), (64, 64)):
@@ -276,8 +275,11 @@ class Benchmark:
                 error = (torch.from_numpy(call()[0]) - ours.results[0]).abs().max()
                 if not error < 1e-3 * (ours.results[0].max() - ours.results[0].min()):
                     raise SystemExit(f"{work.name}: ONNX Runtime differs by {error:.2g}")
-                own, theirs = in_turns([ours.side, timed(call)])
+                calls = [call, *([peers.bilinear_in_onnx(work, options)] if work.layer else [])]
+                own, theirs, *plain = in_turns([ours.side, *map(timed, calls)])
             yield [work.name, ms(own), ms(theirs), ratio(theirs, own)]
+            for timing in plain:
+                yield ["Bilinear upsampling of the same", "", ms(timing), ""]
 
     def in_python(self) -> Table:
         yield ["Work", "Ours, ms", "Compiled, ms", "Peer, ms", "Over ours"]
@@ -325,16 +327,16 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.against and arguments.device != "cpu":
         parser.error("--against times the CPU kernels, so it needs --device cpu")
-    if arguments.write and (arguments.device, arguments.threads) != ("cpu", 2):
-        parser.error("the docs hold figures for 2 CPU threads, so --write needs those")
+    if arguments.write and (arguments.device, arguments.threads, arguments.only) != ("cpu", 2, [*TABLES]):
+        parser.error("the docs hold one whole run on 2 CPU threads, so --write needs that")
     torch.set_num_threads(arguments.threads)
     cv2.setNumThreads(arguments.threads)
     benchmark = Benchmark(Ours(arguments.worker), Setup(arguments.device, arguments.threads))
     # The worker names a device that cannot be used, before torch fails on it.
     benchmark.ours.answer(Work("a first call", pair(1, 1, 1, 8, 8)), benchmark.setup)
 
-    blocks = {"versions": [versions()]}
-    print(benchmark.machine(), versions())
+    blocks = {"versions": [f"{benchmark.machine()} {versions()}"]}
+    print(*blocks["versions"])
     tables = {name: TABLES[name](benchmark) for name in arguments.only}
     if arguments.against:
         tables = {f"against {arguments.against}": benchmark.against_commit(arguments.plain)}
@@ -343,9 +345,8 @@ def main() -> None:
         for line in report.markdown(table):
             print(line, flush=True)
             blocks.setdefault(name, []).append(line)
-        blocks[name] += ["", benchmark.machine()]
     for name, rows in benchmark.headlines.items():
-        blocks[name] = [*report.markdown(rows), "", benchmark.machine()]
+        blocks[name] = list(report.markdown(rows))
     if arguments.write:
         report.write(blocks)
 

@@ -10,7 +10,7 @@ use std::ops::Range;
 pub struct Axis {
     pub len: usize,
     pub radius: usize,
-    border: Border,
+    pub border: Border,
     /// Whether the window lacks its first pixel, and whether it is the transpose of such, which lacks its last.
     even: bool,
     transposed: bool,

@@ -3,10 +3,11 @@
 use super::fold::{Fold, Quad};
 use super::groups::{MOST, load, repeated};
 use super::sums::{Averages, Sums};
+use crate::Border;
 use crate::RESOLUTION;
 use crate::Result;
 use crate::cpu::columns::Both;
-use crate::cpu::grid::{self, Factor, Tile};
+use crate::cpu::grid::{self, Axis, Factor, Tile};
 use crate::cpu::lanes::{Lanes, Number, Real, enter};
 use crate::cpu::observed::{Observed, Regulariser};
 use crate::cpu::pass::Pass;
@@ -36,11 +37,19 @@ pub fn covers<V: Lanes>(pass: &Pass<V>, observed: &Observed) -> bool {
         && observed.guide.len() <= MOST_FEATURES
         && observed.is_plain()
         && !observed.is_double()
+        // Every stage runs over the margins too, and a mirrored one is not cut at the image's edge.
+        && (pass.axes[2].border == Border::Shrink || 4 * pass.axes[2].radius <= pass.axes[2].len.max(TILE[1]))
 }
 
 /// Cuts a plane into tiles.
 pub fn tiles<V: Lanes>(pass: &Pass<V>) -> Result<Vec<Tile>> {
     grid::cut(pass.axes, TILE, grid::RADII)
+}
+
+/// The most rows of coefficients that must be kept until they leave the windows of these `outputs`.
+fn leaving(y: Axis, outputs: &Range<usize>) -> usize {
+    ((outputs.end + y.radius) as isize - y.start(outputs, 1) - y.side() as isize).clamp(0, y.side() as isize)
+        as usize
 }
 
 /// One row's place in the stream.
@@ -79,10 +88,11 @@ impl<'a, V: Lanes, const G: usize> Images<'a, V, G> {
     /// The scratch of a tile with so many images, planes in the two box filters, and further rows.
     pub fn bytes(pass: &Pass<V>, tile: &Tile, [images, moments, coefficients, rows]: [usize; 4]) -> usize {
         let ([_, y, x], len) = (pass.axes, Fold::len_for(pass, &tile[2]));
-        let kept = y.side().min(tile[1].len() + 4 * y.radius);
+        let (kept, leaving) =
+            (y.side().min((y.end(&tile[1], 2) - y.start(&tile[1], 2)) as usize), leaving(y, &tile[1]));
         // Each slice starts a new cache line, which two more columns allow for.
         let vectors = (moments + coefficients) * (len + x.side() + 2)
-            + (coefficients * kept + rows + 4) * (len + 2)
+            + (coefficients * (leaving + 1) + rows + 4) * (len + 2)
             + 3 * MOST * CHUNK;
         vectors * size_of::<V>() + images * (kept + 2) * len * size_of::<Quad>()
     }
@@ -119,12 +129,7 @@ impl<'a, V: Lanes, const G: usize> Images<'a, V, G> {
 
     pub fn averages(&self, planes: usize, arena: &mut Arena<'a>) -> Averages<'a, V> {
         let [_, y, x] = self.pass.axes;
-        Averages::new(
-            planes,
-            x.radius,
-            [y.side().min(self.outputs.len() + 2 * y.radius), self.fold.len],
-            arena,
-        )
+        Averages::new(planes, x.radius, [leaving(y, &self.outputs), self.fold.len], arena)
     }
 
     /// The positions of the rows that enter.

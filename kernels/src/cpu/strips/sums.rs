@@ -96,22 +96,29 @@ impl<'a, V: Lanes> Sums<'a, V> {
 /// The second box filter. Its rows cannot be read again, so it keeps those that are in the windows.
 pub struct Averages<'a, V> {
     pub sums: Sums<'a, V>,
+    /// The rows that will leave the windows, and then one for all the others.
     ring: &'a mut [V],
+    rows: usize,
 }
 
 impl<'a, V: Lanes> Averages<'a, V> {
     pub fn new(planes: usize, radius: usize, [rows, len]: [usize; 2], arena: &mut Arena<'a>) -> Self {
-        Self { sums: Sums::new(planes, radius, len, arena), ring: arena.zeroed(rows * len * planes) }
+        Self {
+            sums: Sums::new(planes, radius, len, arena),
+            ring: arena.zeroed((rows + 1) * len * planes),
+            rows,
+        }
     }
 
     /// Some `pixels` of the row that enters, in place of the one in this `slot` of the ring.
     #[inline(always)]
     pub fn entering(&mut self, planes: usize, slot: usize, pixels: &Range<usize>) -> Entering<'_, V> {
-        let first = slot * self.sums.len + pixels.start;
-        Entering {
-            kept: &mut self.ring[first * planes..][..pixels.len() * planes],
-            columns: self.sums.columns(planes, pixels),
+        let first = slot.min(self.rows) * self.sums.len + pixels.start;
+        let kept = &mut self.ring[first * planes..][..pixels.len() * planes];
+        if slot >= self.rows {
+            bytemuck::fill_zeroes(kept);
         }
+        Entering { kept, columns: self.sums.columns(planes, pixels) }
     }
 }
 
