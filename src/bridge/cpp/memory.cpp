@@ -33,6 +33,7 @@ struct Pool final : c10::Allocator {
 
   c10::DataPtr allocate(size_t bytes) override {
     if (bytes < kSmallest) return c10::GetCPUAllocator()->allocate(bytes);
+    if (bytes > kKept) return unkept(bytes);
     void* data = reuse(bytes);
     if (!data) {
       data = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -40,6 +41,15 @@ struct Pool final : c10::Allocator {
       madvise(data, bytes, MADV_HUGEPAGE);
     }
     return {data, new Block{data, bytes}, &release, c10::Device(c10::kCPU)};
+  }
+
+  // From malloc, which a program can tell to keep freed memory.
+  static c10::DataPtr unkept(size_t bytes) {
+    void* const block = malloc(bytes + kSmallest);
+    TORCH_CHECK(block, "out of memory for an output of ", bytes, " bytes");
+    void* const data = reinterpret_cast<void*>((reinterpret_cast<uintptr_t>(block) | (kSmallest - 1)) + 1);
+    madvise(data, bytes, MADV_HUGEPAGE);
+    return {data, block, &free, c10::Device(c10::kCPU)};
   }
 
   void copy_data(void* to, const void* from, size_t bytes) const override { default_copy_data(to, from, bytes); }
@@ -62,7 +72,6 @@ struct Pool final : c10::Allocator {
 
   static void release(void* context) {
     const std::unique_ptr<Block> block(static_cast<Block*>(context));
-    if (block->bytes > kKept) return void(munmap(block->data, block->bytes));
     Pool& pool = instance();
     const std::lock_guard lock(pool.mutex);
     pool.spare.push_front(*block);
