@@ -104,6 +104,8 @@ fn step(
     let grad = (random(output.size4().map(Into::into).unwrap(), 7) - 0.3)
         .to_kind(Kind::BFloat16)
         .to_kind(output.kind());
+    // In the output's layout.
+    let grad = output.detach().zeros_like() + grad;
     let mut found = diagnostics::gradients(
         &output,
         &grad,

@@ -5,7 +5,7 @@ use super::guide::{FEATURES, Guide, Parameters};
 use super::guide_backward::{Totals, to_image, to_network, totals};
 use super::lines::{Cells, LARGEST, LEAST, Line, MAPS, OFFSET};
 use super::lines_backward::Shares;
-use super::rows::{Holes, Layout, Pixels, applied};
+use super::rows::{Holes, Layout, Pixels, applied, as_runs};
 use super::tiles::{MARGIN, Tile, readers};
 use super::vectors::{add_totals, aligned, all, each_two, load, padded, row_of, store, transposed, vectors};
 use super::windows::eps;
@@ -191,6 +191,10 @@ impl Reduced<'_> {
         for group in (0..channels).step_by(V::N).map(|first| first..channels.min(first + V::N)) {
             let has_holes = cells.fit(group.clone(), lines, holes.tables);
             let planes: [_; LINE] = std::array::from_fn(|lane| self.grad.plane(n, group.start + lane));
+            // Where the gradient's channels lie side by side, a pixel's are a vector already.
+            let runs = as_runs(self.grad)
+                .filter(|runs| runs.kind == Kind::Float && !has_holes && group.len() == V::N);
+            let (runs, columns) = (runs.map(|runs| runs.plane(n, 0)), &tile.output[1]);
             holes.pair.forget();
             for y in tile.guide[0].clone() {
                 sums.fill(0.0);
@@ -198,6 +202,14 @@ impl Reduced<'_> {
                 enter!(V, || {
                     for reader in readers(down, y) {
                         let (share, y) = (all::<V>(down[reader].share_of(y)), tile.output[0].start + reader);
+                        if let Some(run) = runs.as_ref().and_then(|runs| {
+                            runs.singles(y, columns.start * channels..columns.end * channels)
+                        }) {
+                            for (sum, pixel) in aligned::<V>(sums).iter_mut().zip(run.chunks(channels)) {
+                                *sum = sum.plus(share, load(pixel, group.start));
+                            }
+                            continue;
+                        }
                         let holes = has_holes.then(|| holes.row(y));
                         for (lane, sums) in sums.chunks_mut(padded(width)).take(group.len()).enumerate() {
                             let given = row_of::<V>(&planes[lane], y, tile.output[1].clone(), row);
@@ -224,10 +236,16 @@ impl Reduced<'_> {
                         }
                     }
                     for (x, taps) in (0..).step_by(V::N).zip(across.chunks(V::N)) {
-                        for (tap, grad) in taps.iter().zip(transposed(
-                            #[inline(always)]
-                            |lane| load::<V>(sums, lane * padded(width) + x),
-                        )) {
+                        let mut block = [V::zeroed(); LINE];
+                        if runs.is_some() {
+                            block[..V::N].copy_from_slice(&aligned(sums)[x..][..V::N]);
+                        } else {
+                            block = transposed(
+                                #[inline(always)]
+                                |lane| load::<V>(sums, lane * padded(width) + x),
+                            );
+                        }
+                        for (tap, grad) in taps.iter().zip(block) {
                             let [left, right] = tap.from(tile.guide[1].start);
                             grads[left] = grads[left].plus(grad, all(1.0 - tap.share));
                             grads[right] = grads[right].plus(grad, all(tap.share));

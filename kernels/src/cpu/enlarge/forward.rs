@@ -2,7 +2,7 @@
 
 use super::guide::Guide;
 use super::lines::{Cells, Line, MAPS};
-use super::rows::{Holes, Layout, Pair, Pixels};
+use super::rows::{Holes, Layout, Pair, Pixels, as_runs};
 use super::tiles::{Tap, Tile};
 use super::vectors::{aligned, all, mix, padded, vectors};
 use crate::cpu::grid::{part, workers};
@@ -28,10 +28,8 @@ fn enlarge<V: Lanes>(host: &dyn Host, task: &EnlargeTask, output: &ViewMut) -> R
     let (guide, [batch, channels, ..], [.., height, width]) =
         (&Guide::new::<V>(host, task)?, task.coarse.size, output.0.size);
     // A row with its channels side by side is written as one run.
-    let interleaved = (output.0.stride[1] == 1 && output.0.stride[4] == channels).then_some(channels);
-    let mut runs = output.0;
-    (runs.size[1], runs.size[4], runs.stride[1], runs.stride[4]) = (1, width * channels, 0, 1);
-    let output = if interleaved.is_some() { &ViewMut(runs, PhantomData) } else { output };
+    let runs = as_runs(output.0).map(|runs| ViewMut(runs, PhantomData));
+    let (output, interleaved) = (runs.as_ref().unwrap_or(output), runs.is_some().then_some(channels));
 
     // No value depends on how the work is cut, so that may follow the threads.
     let (wanted, groups) = (2 * host.threads().max(1) - 1, channels.div_ceil(V::N));

@@ -4,9 +4,9 @@ use super::guide::{Colours, FEATURES, Guide};
 use super::lines::{LARGEST, LEAST, Line, MAPS, OFFSET};
 use super::tiles::{Tap, Tile};
 use super::vectors::{aligned, all, load, mix, padded, store, transposed};
-use crate::EnlargeTask;
 use crate::cpu::lanes::{Lanes, enter};
 use crate::cpu::scratch::Arena;
+use crate::{EnlargeTask, View};
 
 /// The guide's pixels in a tile.
 pub struct Pixels<'a> {
@@ -111,6 +111,14 @@ pub fn applied<V: Lanes>(left: &Line<V>, rise: &Line<V>, pixel: &Pixel) -> [V; 3
         left[LEAST].plus(share, rise[LEAST]),
         left[LARGEST].plus(share, rise[LARGEST]),
     ]
+}
+
+/// An image whose channels lie side by side, as one plane with all of them in each row.
+pub fn as_runs(mut image: View) -> Option<View> {
+    let channels = image.size[1];
+    let is_interleaved = image.stride[1] == 1 && image.stride[4] == channels;
+    (image.size[1], image.size[4], image.stride[1], image.stride[4]) = (1, image.size[4] * channels, 0, 1);
+    is_interleaved.then_some(image)
 }
 
 /// How a row at the output's columns holds its channels.
