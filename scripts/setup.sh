@@ -196,3 +196,14 @@ use_linters() {
     LINTERS=$CACHE/linters-1
     install_once "$LINTERS" "ruff and mypy" pip_into "$LINTERS" 'ruff==0.17.*' 'mypy==2.5.*'
 }
+
+# write_user_crate CHECKOUT FOLDER: a crate of the README's first Rust and TOML, which depends on that checkout.
+write_user_crate() {
+    first_block() { awk -v fence="\`\`\`$1" '$0 == fence { on = 1; next } on && /^```/ { exit } on' "$2/README.md"; }
+    {
+        printf '[workspace]\n\n[package]\nname = "user"\nedition = "2024"\n\n'
+        first_block toml "$1" | sed "s|path = \"[^\"]*\"|path = \"$1\"|"
+    } >"$2/Cargo.toml"
+    first_block rust "$1" >"$2/src/main.rs"
+    cp "$1/Cargo.lock" "$2"
+}

@@ -3,8 +3,11 @@
 use crate::Desk;
 use crate::common::*;
 use std::collections::BTreeMap;
-use std::process::{Child, Stdio};
-use std::time::Duration;
+#[cfg(unix)]
+use std::{
+    process::{Child, Stdio},
+    time::Duration,
+};
 use tch::Tensor;
 use tch_guided_filter::io::{Picture, Samples};
 
@@ -45,6 +48,7 @@ pub fn validation_losses(metrics: &str) -> Vec<f64> {
 }
 
 /// Starts a run, and waits until it has validated `rows` times.
+#[cfg(unix)]
 fn start(desk: &Desk, line: &str, run: &str, rows: usize) -> Child {
     let mut child = desk
         .command(&format!("{line} -o {run}"))
