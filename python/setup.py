@@ -13,8 +13,11 @@ from pathlib import Path
 from setuptools import Extension, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
+from setuptools.command.sdist import sdist
 
 HERE = Path(__file__).resolve().parent
+# A source package has the kernels inside it, and a checkout has them beside it.
+ROOT = HERE if (HERE / "kernels").exists() else HERE.parent
 OLDEST_RUST = (1, 94)
 
 
@@ -30,7 +33,7 @@ def wants_kernels() -> bool:
     asked = os.environ.get("GUIDED_FILTER_KERNELS", "").strip().lower()
     if asked in ("0", "false", "no", "off"):
         return False
-    if has_rust() and (HERE.parent / "kernels" / "Cargo.toml").exists():
+    if has_rust() and (ROOT / "kernels" / "Cargo.toml").exists():
         return True
     reason = "the kernels need a whole checkout, and Rust 1.94 or newer from https://rustup.rs"
     if asked:
@@ -45,18 +48,20 @@ class Cargo(build_ext):
 
     def build_extension(self, ext: Extension) -> None:
         # A folder of its own, since these settings would make the crate's own build start over.
-        target = Path(os.environ.get("CARGO_TARGET_DIR", HERE.parent / "target")).resolve()
+        target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
         target /= "python"
         cargo_home = Path(os.environ.get("CARGO_HOME", Path.home() / ".cargo"))
         # The library holds no path of the machine that built it.
-        hidden = {Path.home(): "~", HERE.parent: ".", cargo_home: "cargo", target: "target"}
+        hidden = {Path.home(): "~", ROOT: ".", cargo_home: "cargo", target: "target"}
         flags = os.environ.get("RUSTFLAGS", "").split()
         flags += [f"--remap-path-prefix={path}={name}" for path, name in hidden.items()]
         variables = os.environ | {
             "CARGO_PROFILE_RELEASE_STRIP": "symbols",
             "CARGO_ENCODED_RUSTFLAGS": "\x1f".join(flags),
         }
-        command = ["cargo", "build", "--release", "--locked", "--target-dir", str(target)]
+        command = ["cargo", "build", "--release", "--target-dir", str(target)]
+        # In a source package, cargo drops what the lock file has for the other crates.
+        command += ["--locked"] * (ROOT != HERE)
         if subprocess.run(command, cwd=HERE, env=variables).returncode:
             sys.exit("error: cargo failed. GUIDED_FILTER_KERNELS=0 installs without the kernels.")
         name = {"darwin": "lib{}.dylib", "win32": "{}.dll"}.get(sys.platform, "lib{}.so")
@@ -72,7 +77,17 @@ class ForAnyPython(bdist_wheel):
         return "py3", "none", super().get_tag()[2]
 
 
+class WithKernels(sdist):
+    def make_release_tree(self, base_dir: str, files: list[str]) -> None:
+        super().make_release_tree(base_dir, files)
+        for folder in HERE / "src", ROOT / "kernels":
+            shutil.copytree(folder, Path(base_dir, folder.name), dirs_exist_ok=True)
+        shutil.copy(ROOT / "Cargo.lock", base_dir)
+        manifest = (HERE / "Cargo.toml").read_text().replace("../kernels", "kernels")
+        Path(base_dir, "Cargo.toml").write_text(manifest + "\n[workspace]\n" * (ROOT != HERE))
+
+
 setup(
     ext_modules=[Extension("tch_guided_filter.kernels", [])] if wants_kernels() else [],
-    cmdclass={"build_ext": Cargo, "bdist_wheel": ForAnyPython},
+    cmdclass={"build_ext": Cargo, "bdist_wheel": ForAnyPython, "sdist": WithKernels},
 )
