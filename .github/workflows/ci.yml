@@ -15,7 +15,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        part: [lints, tests, onnx, cuda, python]
+        part: [lints, tests, onnx, cuda, python, platforms]
     steps:
       - uses: actions/checkout@v4
       - name: Cache libtorch and the tools
@@ -26,9 +26,53 @@ jobs:
             ~/.cache/tch-guided-filter/*
             !~/.cache/tch-guided-filter/peers
             !~/.cache/tch-guided-filter/torch-*est
-          key: tools-${{ matrix.part }}-${{ hashFiles('scripts/setup.sh', 'scripts/check-cuda') }}
+          key: tools-${{ matrix.part }}-${{ hashFiles('scripts/setup.sh', 'scripts/check-*') }}
       - name: Cache the build
         uses: Swatinem/rust-cache@v2
         with:
           key: ${{ matrix.part }}
+      - if: matrix.part == 'platforms'
+        run: sudo apt-get update && sudo apt-get install qemu-user g++-aarch64-linux-gnu
       - run: .ci/run ${{ matrix.part }}
+
+  # Each platform runs the kernels' and the layers' tests, and then the Python tests on its own wheel.
+  platform:
+    name: ${{ matrix.os }}
+    runs-on: ${{ matrix.os }}
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [ubuntu-24.04, ubuntu-24.04-arm, macos-15, windows-2025]
+    env:
+      MACOSX_DEPLOYMENT_TARGET: "11.0"
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - uses: Swatinem/rust-cache@v2
+      - run: pip install -r scripts/requirements.txt "scikit-image==0.26.*"
+      - run: cargo test --release -p tch-guided-filter-kernels
+      - if: runner.os != 'Windows'
+        run: |
+          scripts/cargo test --release --test layers --test networks
+          scripts/wheel
+      - if: runner.os == 'Windows'
+        run: |
+          $PSNativeCommandUseErrorActionPreference = $true
+          $env:LIBTORCH = python -c "import torch; print(torch.__path__[0])"
+          $env:Path += ";$env:LIBTORCH\lib"
+          $env:GUIDED_FILTER_SAMPLES = python -c "import skimage.data as d; print(d.__path__[0])"
+          cargo test --release --test layers --test networks
+          $env:GUIDED_FILTER_KERNELS = 1
+          pip wheel --no-deps --wheel-dir target/dist ./python
+      - run: |
+          pip install --no-index --no-deps --find-links target/dist tch-guided-filter
+          pytest --rootdir python/tests python/tests --few
+        shell: bash
+      - if: matrix.os == 'ubuntu-24.04'
+        run: scripts/wheel portable
+      - uses: actions/upload-artifact@v4
+        with:
+          name: wheels-${{ matrix.os }}
+          path: target/dist

@@ -65,6 +65,7 @@ def test_the_gil_is_released_in_both_passes():
     assert counts[0] < counts[1] < counts[2]
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows cannot fork")
 def test_forked_workers_after_the_parent_has_filtered():
     images, layer = torch.rand(4, 1, 3, 512, 512), ours.GuidedFilter(4, 0.01)
     wanted = [layer(image, image) for image in images]
@@ -157,7 +158,7 @@ def test_a_build_without_rust_runs_on_plain_ops_and_says_so_once(tmp_path):
 
 
 def test_the_library_holds_no_path_of_this_machine():
-    (library,) = Path(ours.__file__).parent.glob("*.so")
+    (library,) = Path(ours.__file__).parent.glob("kernels.*")
     data = library.read_bytes()
     for folder in Path.home(), Path(__file__).parents[2], Path(torch.__file__).parent:
         assert os.fsencode(folder) + b"/" not in data
