@@ -4,6 +4,7 @@
 mod common;
 
 mod applications;
+mod batched_inference;
 mod batches;
 mod commands;
 mod depth;
