@@ -1,5 +1,6 @@
 //! Trains a segmentation head on frozen DINOv2 features twice: with bilinear upsampling, and end to end
-//! with a `GuidedUpsampler`. It scores both on photographs that neither has seen.
+//! with a `GuidedUpsampler`. It scores both on photographs that neither has seen, and the first also with
+//! `guided_upsample` in place of its bilinear upsampling, which takes no training.
 //!
 //!     scripts/cargo run --release --example refine_segmentation [-- --photos FOLDER --labels FOLDER]
 
@@ -16,7 +17,7 @@ use indicatif::{ProgressBar, ProgressIterator, ProgressStyle};
 use std::path::PathBuf;
 use tch::nn::{self, OptimizerConfig};
 use tch::{Device, Reduction, Tensor, kind::INT64_CPU};
-use tch_guided_filter::{DeviceChoice, GuidedUpsampler, GuidedUpsamplerConfig};
+use tch_guided_filter::{DeviceChoice, GuidedUpsampler, GuidedUpsamplerConfig, guided_argmax};
 
 const BATCH: i64 = 2;
 /// Of the head, and of the upsampler. Both fall linearly to 0.
@@ -125,9 +126,15 @@ impl Segmenter {
         Ok(())
     }
 
-    fn predict(&self, pairs: &[Pair], features: &[Tensor]) -> Result<Vec<Tensor>> {
-        let classes = |(pair, features): (&Pair, _)| {
-            Ok(self.forward(&pair.photo, features)?.argmax(1, false).to_device(Device::Cpu))
+    /// With `pretrained`, the head's logits go to the pretrained upsampler instead.
+    fn predict(&self, pairs: &[Pair], features: &[Tensor], pretrained: bool) -> Result<Vec<Tensor>> {
+        let classes = |(pair, features): (&Pair, &Tensor)| {
+            let classes = if pretrained {
+                guided_argmax(&pair.photo.to_device(features.device()), &features.apply(&self.head))?
+            } else {
+                self.forward(&pair.photo, features)?.argmax(1, false)
+            };
+            Ok(classes.to_device(Device::Cpu))
         };
         tch::no_grad(|| pairs.iter().zip(features).map(classes).collect())
     }
@@ -176,17 +183,21 @@ fn main() -> Result<()> {
             &batches,
             progress(&format!("Training with {name}"), batches.len())?,
         )?;
-        let predicted = network.predict(&test, test_features)?;
-        println!(
-            "{name:<16} mean intersection over union {:.2}",
-            report::mean_iou(&predicted, &test, classes)
-        );
-        predictions.push(predicted);
+        for (name, pretrained) in
+            [(name, false)].into_iter().chain((!guided).then_some(("guided_upsample", true)))
+        {
+            let predicted = network.predict(&test, test_features, pretrained)?;
+            println!(
+                "{name:<16} mean intersection over union {:.2}",
+                report::mean_iou(&predicted, &test, classes)
+            );
+            predictions.push((name, predicted));
+        }
         if guided {
             network.store.save(folder.join("weights.safetensors"))?;
         }
     }
-    report::draw(&test, [&predictions[0], &predictions[1]])?.write(folder.join("comparison.png"))?;
+    report::draw(&test, &predictions)?.write(folder.join("comparison.png"))?;
     println!("Wrote comparison.png and weights.safetensors to {}", folder.display());
     Ok(())
 }

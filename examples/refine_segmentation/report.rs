@@ -19,16 +19,14 @@ pub fn mean_iou(predictions: &[Tensor], pairs: &[Pair], classes: i64) -> f64 {
 }
 
 /// A row for each of the first few photographs.
-pub fn draw(pairs: &[Pair], [bilinear, ours]: [&[Tensor]; 2]) -> Result<Picture> {
+pub fn draw(pairs: &[Pair], predictions: &[(&str, Vec<Tensor>)]) -> Result<Picture> {
     let size = [2, 3].map(|dim| pairs[0].photo.size()[dim] as u16);
     let mut sheet = Sheet::new(size);
     for (index, Pair { photo, labels }) in pairs.iter().enumerate().take(4) {
-        sheet.add_row(&[
-            ("Photograph", photo.shallow_clone()),
-            ("Bilinear", paint(&bilinear[index])),
-            ("GuidedUpsampler", paint(&ours[index])),
-            ("Truth (white is ignored)", paint(labels)),
-        ])?;
+        let mut row = vec![("Photograph", photo.shallow_clone())];
+        row.extend(predictions.iter().map(|(name, classes)| (*name, paint(&classes[index]))));
+        row.push(("Truth (white is ignored)", paint(labels)));
+        sheet.add_row(&row)?;
     }
     Ok(sheet.to_picture()?)
 }
