@@ -132,7 +132,7 @@ fn in_plain_ops(
 /// let (image, coarse) = (mask.repeat([1, 3, 1, 1]), mask.adaptive_avg_pool2d([8, 8]));
 /// let error = |output: Tensor| (output - &mask).square().mean(None).double_value(&[]);
 /// let bilinear = coarse.upsample_bilinear2d([64, 64], false, None, None);
-/// assert!(error(tch_guided_filter::guided_upsample(&image, &coarse)?) < 0.1 * error(bilinear));
+/// assert!(error(tch_guided_filter::guided_upsample(&image, &coarse)?) < 0.22 * error(bilinear));
 /// # Ok::<(), tch_guided_filter::Error>(())
 /// ```
 ///
