@@ -51,7 +51,7 @@ def pair(name: str, value: Size | Sequence[int], least: int) -> list[int]:
 def number(eps: object) -> float:
     if not isinstance(eps, (float, Real)):
         raise TypeError(f"eps is {eps!r}, but must be a number or a tensor")
-    if not 0 < eps < math.inf:
+    if eps <= 0 or not eps < math.inf:
         raise ValueError(
             f"eps is {eps}, but must be positive and finite; 1e-4 to 1e-2 suits a guide in [0, 1]"
         )

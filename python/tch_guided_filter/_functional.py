@@ -323,7 +323,7 @@ def learned_moments(low_guide: Tensor, low_input: Tensor, window: Tensor, radius
         _checks.channels("low_guide", low_guide, 1, window.size(0))
     # The moments cancel, so they are formed in float32 at least. A GPU would convolve in TF32.
     wide = torch.promote_types(window.dtype, torch.float32)
-    p, taps = low_input.to(wide), window.to(wide).flatten(1)[:, :, None, None].unbind(1)
+    p, taps = low_input.to(wide), list(window.to(wide).flatten(1)[:, :, None, None].unbind(1))
     i = low_guide.to(wide).expand_as(p)
     ones = (p[:1].detach() * 0).eq(1).to(wide) + 1
     means = _convolved(torch.stack([i, p, i * p, i * i]), taps, radius) / _convolved(

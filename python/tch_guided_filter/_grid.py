@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from ._windows import is_for_onnx
 
-_SYMBOLIC_MAX: Callable[[int, int], int] = torch.sym_max
+_SYMBOLIC_MAX: Callable[[int, int], int] = vars(torch)["sym_max"]
 
 
 class Samples(NamedTuple):

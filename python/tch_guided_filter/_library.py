@@ -61,7 +61,7 @@ _FOLDERS = ctypes.create_string_buffer("\n".join(str(_FOLDER / each) for each in
 _CALLBACKS = _memory.allocate, _memory.copy, _memory.release
 _LENDER = (ctypes.c_size_t * 6)(
     _openmp(_FOLDER),
-    *(ctypes.cast(each, ctypes.c_void_p).value for each in _CALLBACKS),
+    *(ctypes.cast(each, ctypes.c_void_p).value or 0 for each in _CALLBACKS),
     _MAJOR,
     ctypes.addressof(_FOLDERS),
 )

@@ -17,7 +17,7 @@ def _guided_upsampler(image: Tensor, coarse: Tensor, *rest: Any) -> Tensor:
     ready = _upsampling.prepared(
         image, coarse, first[0].size(1), vectors[1].numel(), None, None, False, None
     )
-    hidden = conv2d(_upsampling.for_network(ready, first[0]), *first, padding=1).relu()
+    hidden = conv2d(_upsampling.for_network(ready, first[0]), first[0], first[1], padding=1).relu()
     guide = _upsampling.guide_of(
         ready, conv2d(conv2d(hidden, *second).relu(), *last), coarse, backend
     )

@@ -155,7 +155,7 @@ def _solve(matrix: Tensor, eps: Tensor, right: Tensor) -> Tensor:
         values.append(right[:, :1] / pivot)
         matrix = matrix[:, 1:, 1:] - factors[-1][:, :, None] * column[:, None]
         right = right[:, 1:] - factors[-1] * right[:, :1]
-    a = right / (matrix[:, 0].clamp(min=0) + ridges[-1])
+    a: Tensor = right / (matrix[:, 0].clamp(min=0) + ridges[-1])
     for _ in ridges[:-1]:
         a = torch.cat([values.pop() - (factors.pop() * a).sum(1, keepdim=True), a], 1)
     return a
@@ -223,7 +223,7 @@ def _upsample(task: Task, guide: Tensor, maps: Tensor) -> Tensor:
     """`up(a)·I + up(b)`."""
     size, i = list(guide.shape[2:]), _features(task, guide)
     known, maps = maps[:, -1:].detach(), maps[:, :-1] if task.weighted else maps
-    ab = maps.chunk(len(i.unbind(1)) + 1, 1)
+    ab = list(maps.chunk(len(i.unbind(1)) + 1, 1))
     # A NaN among the factors would reach the gradients of the others.
     spoiled: Tensor | None = None
     if not is_for_onnx():

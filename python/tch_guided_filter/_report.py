@@ -28,7 +28,7 @@ _CASES: dict[str, dict[str, Any]] = {
 
 def _step(
     device: torch.device,
-    backend: str,
+    backend: Any,
     *,
     guides: int = 1,
     r: int = 8,

@@ -77,7 +77,7 @@ def cell_means(x: Tensor, size: list[int]) -> Tensor:
         is_refused = not x.is_cpu and torch.are_deterministic_algorithms_enabled()
         is_native = is_native and not is_refused and not is_for_onnx()
     if is_native:
-        return functional.adaptive_avg_pool2d(x, size)
+        return functional.adaptive_avg_pool2d(x, (size[0], size[1]))
     # Each turn takes the rows, and then swaps them with the columns.
     for cells in size:
         rows, cell = x.size(2), torch.arange(cells, device=x.device)[:, None]

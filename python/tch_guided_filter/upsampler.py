@@ -1,5 +1,7 @@
 """Replacements for bilinear upsampling."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -44,7 +46,7 @@ class GuidedUpsampler(nn.Module):
     ) -> None:
         super().__init__()
         self.channels, self.backend = whole("channels", channels, 1), backend
-        self.guide = nn.Sequential(
+        self.guide: Any = nn.Sequential(
             nn.Conv2d(whole("image_channels", image_channels, 1), _HIDDEN_CHANNELS, 3, padding=1),
             nn.ReLU(),
             nn.Conv2d(_HIDDEN_CHANNELS, _HIDDEN_CHANNELS, 1),
