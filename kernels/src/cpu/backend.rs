@@ -19,8 +19,8 @@ use crate::backend::Backend;
 use crate::host::Buffer;
 use crate::task::working;
 use crate::{
-    Border, BoxTask, Boxing, Device, Error, Finite, FitTask, Gradients, Host, Kind, Result, Shape, Task,
-    View, ViewMut, Window,
+    Border, BoxTask, Boxing, Device, EnlargeTask, Error, Finite, FitTask, Gradients, Host, Kind, Result,
+    Shape, Task, View, ViewMut, Window,
 };
 use std::marker::PhantomData;
 
@@ -133,7 +133,7 @@ impl Cpu<'_> {
                 self.run(single, Shrunk(Resampling::shrinking(task), output)).map(|()| false)
             }
             Task::Enlarge(ref task) if task.is_covered() => {
-                self.run(single, Enlarged(task, output)).map(|()| false)
+                self.set_for(task).run(Enlarged(task, output), host, single).map(|()| false)
             }
             Task::Enlarge(_) => Err(Error::Declined),
         };
@@ -162,8 +162,19 @@ impl Cpu<'_> {
             }
             (Task::Shrink(ref task), _) => self
                 .run(single, Gathered { resampling: Resampling::shrinking(task), grad, to, screened: false }),
-            (Task::Enlarge(ref task), _) if task.is_covered() => self.run(single, Reduced { task, grad, to }),
+            (Task::Enlarge(ref task), _) if task.is_covered() => {
+                self.set_for(task).run(Reduced { task, grad, to }, self.host, single)
+            }
             (Task::Enlarge(_), _) => Err(Error::Declined),
+        }
+    }
+
+    /// Enlarging has a channel in each lane, so wider vectors than the channels only cost.
+    fn set_for(&self, task: &EnlargeTask) -> InstructionSet {
+        if self.set == InstructionSet::Avx512 && task.coarse.size[1] <= 8 {
+            InstructionSet::Avx2
+        } else {
+            self.set
         }
     }
 
