@@ -9,12 +9,12 @@ mod download;
 
 use anyhow::{Context, Result};
 use std::path::{Path, PathBuf};
-use tch::{Device, Tensor, kind::FLOAT_CPU, nn};
+use tch::{Device, Tensor, kind::FLOAT_CPU};
 use tch_guided_filter::imaging::{self, DepthOptions, Tuning};
 use tch_guided_filter::io::Picture;
 use tch_guided_filter::networks::Pretrained;
 use tch_guided_filter::train::{Palette, Sheet};
-use tch_guided_filter::{GuidedFilter, GuidedUpsamplerConfig};
+use tch_guided_filter::{GuidedFilter, guided_upsample};
 
 const PANEL: [u16; 2] = [240; 2];
 /// The motorcycle's disparities, in pixels.
@@ -37,7 +37,7 @@ fn motorcycle(samples: &Path) -> Result<[Tensor; 2]> {
     Ok([photo, filled.internal_upsample_bicubic2d_aa([48, 48], false, None, None)])
 }
 
-/// A network's coarse output, enlarged bilinearly and by an untrained `GuidedUpsampler`. The classes are
+/// A network's coarse output, enlarged bilinearly and by `guided_upsample`. The classes are
 /// those of a few clicks: each patch gets the similarity of its DINOv2 features to the clicked patches'.
 fn overview(samples: &Path) -> Result<Sheet> {
     const SIDE: i64 = 392;
@@ -47,8 +47,8 @@ fn overview(samples: &Path) -> Result<Sheet> {
             [0.1, 0.12, 0.25],
             &[[3, 4], [10, 19], [2, 20], [12, 5], [8, 25], [0, 12], [5, 6], [5, 18], [13, 17]],
         ),
-        ([0.95, 0.75, 0.2], &[[3, 12], [2, 10], [6, 8], [7, 15], [4, 15]]),
-        ([0.95, 0.35, 0.45], &[[8, 11], [10, 12], [6, 11], [12, 11], [9, 13]]),
+        ([0.95, 0.75, 0.2], &[[3, 12], [2, 10], [6, 8], [7, 15], [4, 15], [6, 7]]),
+        ([0.95, 0.35, 0.45], &[[8, 11], [10, 12], [6, 11], [12, 11], [9, 13], [7, 10], [7, 13]]),
         ([0.2, 0.6, 0.9], &[[16, 11], [18, 8], [18, 15], [14, 7], [15, 16], [19, 12]]),
         ([0.3, 0.8, 0.5], &[[19, 3], [23, 10], [26, 5], [21, 19], [17, 4]]),
     ];
@@ -65,9 +65,7 @@ fn overview(samples: &Path) -> Result<Sheet> {
     });
     let logits = Tensor::cat(&similarities, 1) * 40;
 
-    tch::manual_seed(0);
-    let store = nn::VarStore::new(Device::Cpu);
-    let ours = GuidedUpsamplerConfig::new(CLASSES.len()).build(&store.root())?.forward(&photo, &logits)?;
+    let ours = guided_upsample(&photo, &logits)?;
     let colours = Tensor::from_slice(CLASSES.map(|class| class.0).as_flattened()).view([-1, 3]);
     let paint = |logits: &Tensor| {
         let classes = logits.softmax(1, None).permute([0, 2, 3, 1]).matmul(&colours).permute([0, 3, 1, 2]);
@@ -78,7 +76,7 @@ fn overview(samples: &Path) -> Result<Sheet> {
         ("The photograph, a detail", square(&photo, DETAIL)),
         ("A network's coarse output", paint(&logits.upsample_nearest2d([SIDE; 2], None, None))),
         ("Bilinear", paint(&logits.upsample_bilinear2d([SIDE; 2], false, None, None))),
-        ("GuidedUpsampler", paint(&ours)),
+        ("guided_upsample", paint(&ours)),
     ])?;
     Ok(sheet)
 }
