@@ -275,8 +275,9 @@ class Benchmark:
                 error = (torch.from_numpy(call()[0]) - ours.results[0]).abs().max()
                 if not error < 1e-3 * (ours.results[0].max() - ours.results[0].min()):
                     raise SystemExit(f"{work.name}: ONNX Runtime differs by {error:.2g}")
-                calls = [call, *([peers.bilinear_in_onnx(work, options)] if work.layer else [])]
-                own, theirs, *plain = in_turns([ours.side, *map(timed, calls)])
+                sides = [ours.side, timed(call)]
+                sides += [timed(peers.bilinear_in_onnx(work, options))] if work.layer else []
+                own, theirs, *plain = in_turns(sides)
             yield [work.name, ms(own), ms(theirs), ratio(theirs, own)]
             for timing in plain:
                 yield ["Bilinear upsampling of the same", "", ms(timing), ""]
@@ -327,7 +328,11 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.against and arguments.device != "cpu":
         parser.error("--against times the CPU kernels, so it needs --device cpu")
-    if arguments.write and (arguments.device, arguments.threads, arguments.only) != ("cpu", 2, [*TABLES]):
+    if arguments.write and (arguments.device, arguments.threads, arguments.only) != (
+        "cpu",
+        2,
+        [*TABLES],
+    ):
         parser.error("the docs hold one whole run on 2 CPU threads, so --write needs that")
     torch.set_num_threads(arguments.threads)
     cv2.setNumThreads(arguments.threads)

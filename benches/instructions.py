@@ -22,7 +22,9 @@ def executed(command: list[str]) -> Counter[bool]:
     blocks: dict[int, Counter[bool]] = {}
     runs: Counter[int] = Counter()
     block = None
-    for line in subprocess.run(logging, capture_output=True, text=True, check=True).stderr.split("\n"):
+    for line in subprocess.run(logging, capture_output=True, text=True, check=True).stderr.split(
+        "\n"
+    ):
         if line.startswith("Trace"):
             runs[int(line.split("/")[1], 16)] += 1
             block = None
@@ -31,7 +33,9 @@ def executed(command: list[str]) -> Counter[bool]:
             if block is None:
                 block = blocks[int(listed[1], 16)] = Counter()
             block[bool(STACK.search(listed[2]))] += 1
-    return Counter({kind: sum(n * blocks[at][kind] for at, n in runs.items()) for kind in (False, True)})
+    return Counter(
+        {kind: sum(n * blocks[at][kind] for at, n in runs.items()) for kind in (False, True)}
+    )
 
 
 def per_pixel(command: list[str], work: str) -> tuple[float, float]:

@@ -4,11 +4,14 @@ import ctypes
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import cv2
 import kornia
+import onnx.parser
+import onnxruntime
 import torch
 from guided_filter_pytorch.guided_filter import FastGuidedFilter, GuidedFilter
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -78,6 +81,16 @@ def bilinear(size: tuple[int, ...], low: torch.Tensor) -> torch.Tensor:
 def bilinear_argmax(size: tuple[int, ...], low: torch.Tensor) -> torch.Tensor:
     """`max` is several times faster than `argmax`."""
     return bilinear(size, low).max(1).indices
+
+
+def bilinear_in_onnx(work: Work, options: Any) -> Callable[[], object]:
+    model = onnx.parser.parse_model(f"""
+        <ir_version: 8, opset_import: ["": 17]>
+        bilinear (float[N, C, h, w] low) => (float[N, C, H, W] output)
+        <int64[4] sizes = {{{", ".join(map(str, work.output_shape))}}}>
+        {{ output = Resize <mode = "linear"> (low, "", "", sizes) }}""")
+    session = onnxruntime.InferenceSession(model.SerializeToString(), options)
+    return partial(session.run, None, {"low": work.inputs()["input"].numpy()})
 
 
 def run(forward: Forward, x: list[torch.Tensor], step: bool) -> list[torch.Tensor]:

@@ -49,7 +49,7 @@ def write(blocks: dict[str, list[str]]) -> None:
     def replacement(match: re.Match[str]) -> str:
         if match[1] not in blocks:
             return match[0]
-        return "\n".join([f"<!-- {match[1]} -->", "", *blocks[match[1]], "", "<!-- end -->"])
+        return "\n".join([f"<!-- {match[1]} -->", *blocks[match[1]], "<!-- end -->"])
 
     marked = re.compile(r"<!-- (\w+) -->.*?<!-- end -->", re.DOTALL)
     texts = {page: marked.sub(replacement, page.read_text("utf-8")) for page in PAGES}

@@ -16,7 +16,7 @@ import torch
 from safetensors.torch import load_file, save_file
 from workloads import Setup, Work
 
-ROUNDS = 15
+ROUNDS = 9
 CALLS = 3
 # Idle OpenMP threads spin for a while, and would slow the next side.
 PAUSE_SECONDS = 0.03
