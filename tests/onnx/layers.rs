@@ -23,6 +23,11 @@ fn the_filter_with_every_option() {
             check(&filter.to_string(), None, &[&guide, &input], |x| filter.forward(&x[0], &x[1]));
         }
     }
+    let (clipped, filter) = (
+        ((&guide * 400).clamp_max(255).round() * 257),
+        GuidedFilter::new(2, 1e-8).unwrap().with_mode(Mode::Joint),
+    );
+    check("16 bits, clipped", None, &[&clipped], |x| filter.forward(&x[0], &x[0]));
     let filter = GuidedFilter::new(4, 1e-3).unwrap().with_mode(Mode::Joint);
     for other in [
         filter.clone().with_subsample(3),

@@ -16,7 +16,9 @@ pub fn raised(means: &Means, eps: &[Tensor], squares: &[Tensor], features: usize
 fn raise(means: &Means, eps: &Tensor, squares: &Tensor) -> Result<Tensor> {
     // A portable trace has no running sums, and no f64.
     if bridge::is_portable() {
-        return Ok(eps.f_maximum(&squares.f_mul_scalar(RESOLUTION[0])?)?);
+        // Merged moments do not cancel, so a variance is off by its own last bit alone.
+        let resolution = if means.merges { f32::EPSILON.into() } else { RESOLUTION[0] };
+        return Ok(eps.f_maximum(&squares.f_mul_scalar(resolution)?)?);
     }
     // The sums are of `w·I²`, and are divided by the weight afterwards.
     let squares = match &means.weights {
