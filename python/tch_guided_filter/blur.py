@@ -144,6 +144,8 @@ torch.fx.wrap("_blur")
 
 def _padded(x: Tensor, sides: list[int], border: str) -> Tensor:
     rows, columns = sides
+    # torch 2.4 cannot pad half precision on the CPU.
+    x = x.to(torch.promote_types(x.dtype, torch.float32))
     return functional.pad(x, [(columns - 1) // 2, columns // 2, (rows - 1) // 2, rows // 2], border)
 
 
