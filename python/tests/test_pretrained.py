@@ -149,6 +149,8 @@ def test_the_argmax_is_that_of_the_upsampled_logits(dtype):
     logits[0, 11, 2, 2], logits[1, 17] = torch.nan, logits[1, 3]
     values = ours.guided_upsample(image, logits, size=(33, 50))
     assert torch.equal(ours.guided_argmax(image, logits, size=(33, 50)), values.argmax(1))
+    if not hasattr(torch.jit, "script"):
+        return
     # The plain ops round otherwise, so they may break a tie otherwise.
     scripted = torch.jit.script(ours.guided_argmax)(image, logits, size=[33, 50])
     chosen, slack = values.gather(1, scripted[:, None])[:, 0], 8 * torch.finfo(dtype).eps

@@ -76,6 +76,7 @@ def test_export(name, strict, tmp_path):
     assert_agree([torch.export.load(tmp_path / "layer.pt2").module()(*x)], [layer(*x)], 1e-6)
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="torch 2.16 has no TorchScript")
 @pytest.mark.filterwarnings("error::torch.jit.TracerWarning")
 @pytest.mark.parametrize("how", ["trace", "script"])
 def test_torchscript_has_plain_ops_only_and_serves_every_size(name, how, tmp_path):
