@@ -168,6 +168,7 @@ impl Error {
         Self::Shape { name, shape: tensor.size(), needed: needed.to_string() }
     }
 
+    #[cfg(any(feature = "io", feature = "networks"))]
     pub(crate) fn file(path: impl Into<PathBuf>, cause: impl Display) -> Self {
         Self::File {
             path: path.into(),

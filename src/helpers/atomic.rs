@@ -70,6 +70,7 @@ fn keep_private(old: &std::fs::Metadata, new: &std::fs::File) {
     let _ = (old, new);
 }
 
+#[cfg(feature = "networks")]
 pub fn write_bytes(path: &Path, bytes: &[u8]) -> Result<()> {
     write(path, |file| Ok(std::io::Write::write_all(file, bytes)?))
 }

@@ -1,6 +1,5 @@
 //! Reading tensors on the host. Each of these waits for the device.
 
-use super::finite::zeroed;
 use crate::{Result, bridge};
 use tch::{Device, Kind, Tensor};
 
@@ -32,12 +31,14 @@ pub fn bytes_of(tensor: &Tensor) -> Result<Vec<u8>> {
 }
 
 /// The largest magnitude among the finite elements.
+#[cfg(feature = "networks")]
 pub fn largest(tensor: &Tensor) -> Result<f64> {
-    Ok(zeroed(tensor)?.f_abs()?.f_max()?.f_double_value(&[])?)
+    Ok(super::finite::zeroed(tensor)?.f_abs()?.f_max()?.f_double_value(&[])?)
 }
 
 /// Whether the two have one shape, NaN in the same places, and elsewhere differ by at most this `share`
 /// of the largest that is expected.
+#[cfg(feature = "networks")]
 pub fn agree(actual: &Tensor, expected: &Tensor, share: f64) -> Result<bool> {
     let (actual, expected) = (on_host(actual, Kind::Double)?, on_host(expected, Kind::Double)?);
     Ok(actual.size() == expected.size()
