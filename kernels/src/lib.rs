@@ -1,4 +1,5 @@
 //! Fused CPU and CUDA kernels for the guided image filter of He, Sun and Tang, and for its gradients.
+//! [`EnlargeTask`] is the pretrained upsampler that is built on it.
 //!
 //! The crate knows no framework. It reads and writes [`View`]s of slices or of raw memory, with any strides, so it
 //! serves ndarray, candle or burn as it serves `tch-guided-filter` and PyTorch. The caller allocates the outputs, and a

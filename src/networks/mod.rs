@@ -1,4 +1,4 @@
-//! Networks built on the layers, their weight files, and TorchScript export.
+//! Networks built on the layers, their weight files, and export to ONNX and TorchScript.
 
 mod architecture;
 mod contrast;
