@@ -259,6 +259,11 @@ impl Variant {
             define("PAIRED", &paired);
             define("NEWTON_STEPS", &(1 + u8::from(real == "f64")));
         }
+        if columns > 1 && !program.resamples() {
+            // Whether two more rows fit in the registers, so that they can load while this one is summed across.
+            let is_crowded = full || (paired && features == 3 && program == Program::SolveBackward);
+            define("AHEAD", &(features == 1 || !is_crowded));
+        }
         text
     }
 }

@@ -76,8 +76,6 @@ struct Mirror {
 
 KERNEL void kernel(const Arguments given) {
   constexpr int N = Program::PLANES;
-  // Whether two more rows fit in the registers, so that they can load while this one is summed across.
-  constexpr bool AHEAD = G == 1 || !FULL;
   const Warp warp = this_warp();
   const Arguments a = specialised(given);
   const Line rows = rows_of(a), columns = columns_of(a);
