@@ -15,6 +15,34 @@ macro_rules! intrinsics {
 }
 pub(super) use intrinsics;
 
+/// Defines a type that holds one register, with its three operators.
+macro_rules! register {
+    ($visibility:vis $name:ident($register:ty), [$add:ident, $sub:ident, $mul:ident]) => {
+        #[derive(Clone, Copy)]
+        #[repr(transparent)]
+        $visibility struct $name($register);
+
+        // SAFETY: a transparent wrapper of a vector of floats, for which any bits are valid.
+        unsafe impl bytemuck::Zeroable for $name {}
+        // SAFETY: as above, and there is no padding.
+        unsafe impl bytemuck::Pod for $name {}
+
+        impl std::ops::Add for $name {
+            type Output = Self;
+            intrinsics! { fn add(self, other: Self) -> Self { Self($add(self.0, other.0)) } }
+        }
+        impl std::ops::Sub for $name {
+            type Output = Self;
+            intrinsics! { fn sub(self, other: Self) -> Self { Self($sub(self.0, other.0)) } }
+        }
+        impl std::ops::Mul for $name {
+            type Output = Self;
+            intrinsics! { fn mul(self, other: Self) -> Self { Self($mul(self.0, other.0)) } }
+        }
+    };
+}
+pub(super) use register;
+
 /// The first values of a slice, as a register.
 #[inline(always)]
 pub fn read<R: Pod, T: Pod>(values: &[T]) -> R {

@@ -2,40 +2,19 @@
 //!
 //! A vector of f64 is two registers. That gives it the four lanes of AVX2, and so `strips`.
 
-use super::intrinsics::{intrinsics, read, write};
+use super::intrinsics::{intrinsics, read, register, write};
 use super::lanes::{Block, LINE, Lanes, Number, Real, Two, entry};
-use bytemuck::{Pod, Zeroable, cast};
+use bytemuck::{Zeroable, cast};
 use half::f16;
 use std::arch::aarch64::*;
 use std::mem::transmute;
-use std::ops::{Add, Mul, Sub};
 
-macro_rules! register {
+macro_rules! number {
     (
         $name:ident($register:ty),
         [$add:ident, $sub:ident, $mul:ident, $div:ident, $splat:ident, $plus:ident, $minus:ident, $above:ident, $select:ident]
     ) => {
-        #[derive(Clone, Copy)]
-        #[repr(transparent)]
-        pub struct $name($register);
-
-        // SAFETY: a transparent wrapper of a vector of floats, for which any bits are valid.
-        unsafe impl Zeroable for $name {}
-        // SAFETY: as above, and there is no padding.
-        unsafe impl Pod for $name {}
-
-        impl Add for $name {
-            type Output = Self;
-            intrinsics! { fn add(self, other: Self) -> Self { Self($add(self.0, other.0)) } }
-        }
-        impl Sub for $name {
-            type Output = Self;
-            intrinsics! { fn sub(self, other: Self) -> Self { Self($sub(self.0, other.0)) } }
-        }
-        impl Mul for $name {
-            type Output = Self;
-            intrinsics! { fn mul(self, other: Self) -> Self { Self($mul(self.0, other.0)) } }
-        }
+        register!(pub $name($register), [$add, $sub, $mul]);
 
         // NEON's own maximum and minimum treat NaN in other ways.
         impl Number for $name {
@@ -52,11 +31,11 @@ macro_rules! register {
     };
 }
 
-register!(
+number!(
     Pair(float64x2_t),
     [vaddq_f64, vsubq_f64, vmulq_f64, vdivq_f64, vdupq_n_f64, vfmaq_f64, vfmsq_f64, vcgtq_f64, vbslq_f64]
 );
-register!(
+number!(
     Singles(float32x4_t),
     [vaddq_f32, vsubq_f32, vmulq_f32, vdivq_f32, vdupq_n_f32, vfmaq_f32, vfmsq_f32, vcgtq_f32, vbslq_f32]
 );

@@ -3,13 +3,12 @@
 //! The vector types are private, so code can only reach them through `run_avx2` and `run_avx512`,
 //! whose callers have checked the processor. That is the reason behind every intrinsic here.
 
-use super::intrinsics::{intrinsics, read, write};
+use super::intrinsics::{intrinsics, read, register, write};
 use super::lanes::{Block, Kernel, LINE, Lanes, Number, Real, entry};
 use crate::{Host, Result};
-use bytemuck::{Pod, Zeroable, cast};
+use bytemuck::cast;
 use half::f16;
 use std::arch::x86_64::*;
-use std::ops::{Add, Mul, Sub};
 
 /// # Safety
 /// The processor must have AVX2, FMA and F16C.
@@ -29,27 +28,7 @@ macro_rules! vector {
         [$add:ident, $sub:ident, $mul:ident, $splat:ident, $plus:ident, $minus:ident, $max:ident, $min:ident],
         { $($number:tt)* } { $($lanes:tt)* }
     ) => {
-        #[derive(Clone, Copy)]
-        #[repr(transparent)]
-        struct $name($register);
-
-        // SAFETY: a transparent wrapper of a vector of floats, for which any bits are valid.
-        unsafe impl Zeroable for $name {}
-        // SAFETY: as above, and there is no padding.
-        unsafe impl Pod for $name {}
-
-        impl Add for $name {
-            type Output = Self;
-            intrinsics! { fn add(self, other: Self) -> Self { Self($add(self.0, other.0)) } }
-        }
-        impl Sub for $name {
-            type Output = Self;
-            intrinsics! { fn sub(self, other: Self) -> Self { Self($sub(self.0, other.0)) } }
-        }
-        impl Mul for $name {
-            type Output = Self;
-            intrinsics! { fn mul(self, other: Self) -> Self { Self($mul(self.0, other.0)) } }
-        }
+        register!($name($register), [$add, $sub, $mul]);
 
         impl Number for $name {
             intrinsics! {
