@@ -64,13 +64,19 @@ pub struct Cpu<'a> {
 
 impl Backend for Cpu<'_> {
     fn forward(&self, task: &Task, output: &ViewMut, finite: &Finite) -> Result<()> {
+        if !has_windows(task) {
+            return self.compute(task, output, finite);
+        }
         self.in_planes(task, [Some(output)], |task, [planar]| {
             self.compute(task, &planar.ok_or(Error::Declined)?, finite)
         })
     }
 
     fn backward(&self, task: &Task, finite: &Finite, grad: View, to: &Gradients<ViewMut>) -> Result<()> {
-        let copy = if has_windows(task) { staging::planar(self.host, grad)? } else { None };
+        if !has_windows(task) {
+            return self.differentiate(task, finite, grad, to);
+        }
+        let copy = staging::planar(self.host, grad)?;
         self.in_planes(task, to.each(), |task, to| {
             self.differentiate(task, finite, staged(grad, &copy), &to.into())
         })
@@ -90,13 +96,11 @@ impl Cpu<'_> {
         work: impl FnOnce(&Task, [Option<ViewMut>; N]) -> Result<()>,
     ) -> Result<()> {
         let (host, Gradients { guide, input, .. }) = (self.host, task.operands());
-        let planar = |view: Option<View>| {
-            view.filter(|_| has_windows(task)).map_or(Ok(None), |view| staging::planar(host, view))
-        };
+        let planar = |view: Option<View>| view.map_or(Ok(None), |view| staging::planar(host, view));
         let (of_input, of_guide) = (planar(input)?, planar(guide.filter(|_| guide != input))?);
         let of_guide = if guide == input { &of_input } else { &of_guide };
         let mut rooms = [const { None }; N];
-        for (room, result) in rooms.iter_mut().zip(results).filter(|_| has_windows(task)) {
+        for (room, result) in rooms.iter_mut().zip(results) {
             *room = result.map_or(Ok(None), |result| staging::room(host, result.0))?;
         }
         let task = match *task {
