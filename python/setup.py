@@ -79,7 +79,10 @@ class ForAnyPython(bdist_wheel):
 
 class WithKernels(sdist):
     def make_release_tree(self, base_dir: str, files: list[str]) -> None:
-        super().make_release_tree(base_dir, files)
+        # The tests need a checkout.
+        super().make_release_tree(
+            base_dir, [file for file in files if Path(file).parts[0] != "tests"]
+        )
         for folder in HERE / "src", ROOT / "kernels":
             shutil.copytree(folder, Path(base_dir, folder.name), dirs_exist_ok=True)
         shutil.copy(ROOT / "Cargo.lock", base_dir)
