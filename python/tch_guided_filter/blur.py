@@ -8,6 +8,7 @@ from . import _checks
 from ._checks import Backend, Precision, Size
 from ._dispatch import run
 from ._functional import applying, fitting, promoted, split_eps, stage
+from ._plain import Task
 
 
 def guided_blur(
@@ -129,17 +130,52 @@ def _blur(
     if is_built_in:
         maps = run(stage(task, "averaged", sides, border_type), backend, guide, low, eps_map)
     else:
-        # Each of the two stages pads its own input, and keeps the windows that lie within that.
-        guide = _padded(guide, sides, border_type)
-        padded = guide if is_own_guide else _padded(low, sides, border_type)
-        maps = run(stage(task, "coefficients", sides, "shrink"), backend, guide, padded, eps_map)
-        maps = _padded(_cropped(maps, sides, low), sides, border_type)
-        maps = _cropped(run(stage(task, "mean", sides, "shrink"), backend, None, maps), sides, low)
+        if not torch.jit.is_scripting():
+            if is_odd and subsample == 1 and _is_large(input, sides):
+                return _with_new_margins(task, backend, guidance, input, eps_map, border_type)
+        maps = _averaged(task, backend, guide, low, eps_map, border_type)
     return run(applying(task, False), backend, guidance, maps)
 
 
 vars(guided_blur)["__prepare_scriptable__"] = lambda: _blur
 torch.fx.wrap("_blur")
+
+
+def _averaged(
+    task: Task, backend: str, guide: Tensor, input: Tensor, eps: Tensor | None, border: str
+) -> Tensor:
+    """Each of the two stages pads its own input, and keeps the windows that lie within that."""
+    sides, is_own_guide = task.sides, guide is input
+    guide = _padded(guide, sides, border)
+    padded = guide if is_own_guide else _padded(input, sides, border)
+    maps = run(stage(task, "coefficients", sides, "shrink"), backend, guide, padded, eps)
+    maps = _padded(_cropped(maps, sides, input), sides, border)
+    return _cropped(run(stage(task, "mean", sides, "shrink"), backend, None, maps), sides, input)
+
+
+def _is_large(image: Tensor, sides: list[int]) -> bool:
+    """Whether padding it costs more than filtering its margins again."""
+    return (
+        _checks.is_readable(image)
+        and image.numel() >= 1 << 18
+        and all(size >= 16 * side for size, side in zip(image.shape[2:], sides, strict=True))
+    )
+
+
+def _with_new_margins(
+    task: Task, backend: str, guide: Tensor, input: Tensor, eps: Tensor | None, border: str
+) -> Tensor:
+    """Filters with no padding, and then replaces the outputs that the border reaches."""
+    output, apply = run(task, backend, guide, input, eps), applying(task, False)
+    for dim, side in enumerate(task.sides, 2):
+        # The two stages together reach one side. Both ends form one thin image.
+        ends = torch.arange(4 * side)
+        ends[2 * side :] += input.size(dim) - 4 * side
+        kept = torch.cat([torch.arange(side), torch.arange(3 * side, 4 * side)])
+        thin = guide.index_select(dim, ends)
+        maps = _averaged(task, backend, thin, input.index_select(dim, ends), eps, border)
+        output.index_copy_(dim, ends[kept], run(apply, backend, thin, maps).index_select(dim, kept))
+    return output
 
 
 def _padded(x: Tensor, sides: list[int], border: str) -> Tensor:

@@ -120,6 +120,18 @@ def test_guided_blur_agrees(border, kernel, subsample, guides):
         assert_agree(*(results(partial(blur, side), x[:2] + eps) for side in sides))
 
 
+@pytest.mark.parametrize("border", ["constant", "replicate", "circular"])
+@pytest.mark.parametrize("kernel, guides", [((3, 7), 3), (5, 1), ((1, 9), 2)])
+def test_guided_blur_agrees_where_it_pads_only_the_margins(border, kernel, guides):
+    x = noise(2, guides, 250, 271), noise(2, 2, 250, 271), noise(2) / 50
+
+    def blur(function, guide, image, eps):
+        return function(guide, image, kernel, eps, border)
+
+    sides = (ours.guided_blur, kornia.filters.guided_blur)
+    assert_agree(*(results(partial(blur, side), x) for side in sides))
+
+
 def test_guided_blur_converts_as_kornia_does():
     image = torch.randint(256, (1, 3, 12, 12), dtype=torch.uint8)
     for guide, x in (image, image), (image, image.half()), (image.double(), image):
