@@ -71,7 +71,7 @@ def _route(task: Task, backend: str, operands: Operands) -> Tensor:
 def _warn_of_missing_kernels() -> None:
     warnings.warn(
         f"tch_guided_filter has no fused kernels, since {_library.MISSING}. The results are the "
-        "same, but the plain ops take 10 to 100 times as long, and more memory. For the kernels, "
+        "same, but the plain ops take 5 to 50 times as long, and more memory. For the kernels, "
         "install a wheel for this platform, or Rust from https://rustup.rs and then this package "
         "again with `pip install --force-reinstall --no-deps --no-cache-dir`.",
         stacklevel=2,
