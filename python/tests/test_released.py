@@ -6,7 +6,7 @@ import pytest
 import torch
 from cases import CASES, assert_agree, needs_torch, results
 
-FOLDER = Path(__file__).parent / "released"
+FOLDER = Path(__file__).parent / "released" / "1caf70f"
 SAVED = torch.load(FOLDER / "layers.pt", weights_only=False)
 
 

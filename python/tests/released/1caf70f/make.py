@@ -7,7 +7,7 @@ import torch
 from torch.export import Dim
 
 HERE = Path(__file__).parent
-sys.path.append(str(HERE.parent))
+sys.path.append(str(HERE.parents[1]))
 from cases import CASES, case, results  # noqa: E402
 
 torch.manual_seed(0)
