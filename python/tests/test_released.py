@@ -1,4 +1,4 @@
-"""What the release of commit 1caf70f saved still opens, and gives the same results."""
+"""What each release saved still opens, and gives the same results."""
 
 from pathlib import Path
 
@@ -6,13 +6,18 @@ import pytest
 import torch
 from cases import CASES, assert_agree, needs_torch, results
 
-FOLDER = Path(__file__).parent / "released" / "1caf70f"
-SAVED = torch.load(FOLDER / "layers.pt", weights_only=False)
+FOLDER = Path(__file__).parent / "released"
+RELEASES = {"1caf70f": 19, "e7e55ab": 21}
+SAVED = {
+    (release, name): saved
+    for release in RELEASES
+    for name, saved in torch.load(FOLDER / release / "layers.pt", weights_only=False).items()
+}
 
 
-@pytest.mark.parametrize("name", SAVED)
-def test_pickles_and_state_dicts(name):
-    saved, new = SAVED[name], CASES[name][0]()
+@pytest.mark.parametrize("release, name", SAVED)
+def test_pickles_and_state_dicts(release, name):
+    saved, new = SAVED[release, name], CASES[name][0]()
     new.load_state_dict(saved["state"])
     for layer in saved["layer"], new:
         assert_agree(results(layer, saved["x"]), saved["results"], 2e-5)
@@ -20,21 +25,22 @@ def test_pickles_and_state_dicts(name):
 
 
 @needs_torch("2.15")
-@pytest.mark.parametrize("name", SAVED)
-def test_exported_programs(name):
-    program = torch.export.load(FOLDER / f"{name.replace(' ', '_')}.pt2").module()
-    found, wanted = results(program, SAVED[name]["x"]), SAVED[name]["results"]
-    assert_agree(found, wanted, 2e-5)
+@pytest.mark.parametrize("release, name", SAVED)
+def test_exported_programs(release, name):
+    program = torch.export.load(FOLDER / release / f"{name.replace(' ', '_')}.pt2").module()
+    saved = SAVED[release, name]
+    assert_agree(results(program, saved["x"]), saved["results"], 2e-5)
 
 
-def test_every_operator_keeps_its_schema():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_operator_keeps_its_schema(release):
     now = {str(schema) for schema in torch._C._jit_get_all_schemas()}
-    before = (FOLDER / "schemas.txt").read_text().splitlines()
-    assert len(before) == 19 and now.issuperset(before)
+    before = (FOLDER / release / "schemas.txt").read_text().splitlines()
+    assert len(before) == RELEASES[release] and now.issuperset(before)
 
 
 def test_the_backward_and_portable_operators_compute():
-    saved, operators = SAVED["guided"], torch.ops.tch_guided_filter
+    saved, operators = SAVED["1caf70f", "guided"], torch.ops.tch_guided_filter
     arguments = *saved["x"], None, None, 1e-2, "per_channel", [2, 2], "shrink", "double", "auto", 1
     output = operators.guided_filter_portable(*arguments)
     seed = torch.arange(output.numel()).square().sin().view(output.shape)
