@@ -17,9 +17,9 @@ jobs:
       matrix:
         part: [lints, tests, onnx, cuda, python, platforms]
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - name: Cache libtorch and the tools
-        uses: actions/cache@v4
+        uses: actions/cache@v5
         with:
           # Each environment with PyTorch is 6 GB, which is more than its share of the cache.
           path: |
@@ -46,8 +46,8 @@ jobs:
     env:
       MACOSX_DEPLOYMENT_TARGET: "11.0"
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.12"
       - uses: Swatinem/rust-cache@v2
@@ -66,13 +66,18 @@ jobs:
           cargo test --release --test layers --test networks
           $env:GUIDED_FILTER_KERNELS = 1
           pip wheel --no-deps --wheel-dir target/dist ./python
-      - run: |
-          pip install --no-index --no-deps --find-links target/dist tch-guided-filter
+      - run: pip install --no-index --no-deps --find-links target/dist tch-guided-filter
+      - if: runner.os != 'Windows'
+        run: pytest --rootdir python/tests python/tests --few
+      # Inductor needs `cl` on the path.
+      - if: runner.os == 'Windows'
+        run: |
+          $studio = & "${env:ProgramFiles(x86)}\Microsoft Visual Studio\Installer\vswhere.exe" -latest -property installationPath
+          & "$studio\Common7\Tools\Launch-VsDevShell.ps1" -Arch amd64 -SkipAutomaticLocation
           pytest --rootdir python/tests python/tests --few
-        shell: bash
       - if: matrix.os == 'ubuntu-24.04'
         run: scripts/wheel portable
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with:
           name: wheels-${{ matrix.os }}
           path: target/dist
