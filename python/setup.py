@@ -1,6 +1,7 @@
 """Builds the kernels into the package, if there is a Rust that can.
 
 GUIDED_FILTER_KERNELS=1 makes it an error if there is none, and 0 leaves the kernels out.
+If GUIDED_FILTER_EMULATE_CUDA is set, they can also run their CUDA code on the CPU, for the tests.
 """
 
 import os
@@ -62,6 +63,7 @@ class Cargo(build_ext):
         command = ["cargo", "build", "--release", "--target-dir", str(target)]
         # In a source package, cargo drops what the lock file has for the other crates.
         command += ["--locked"] * (ROOT != HERE)
+        command += ["--features", "cuda-emulation"] * ("GUIDED_FILTER_EMULATE_CUDA" in os.environ)
         if subprocess.run(command, cwd=HERE, env=variables).returncode:
             sys.exit("error: cargo failed. GUIDED_FILTER_KERNELS=0 installs without the kernels.")
         name = {"darwin": "lib{}.dylib", "win32": "{}.dll"}.get(sys.platform, "lib{}.so")

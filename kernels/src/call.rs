@@ -8,25 +8,33 @@ use crate::host::{Host, contained};
 use crate::options::Product;
 use crate::task::{FitTask, Gradients, Shape, Task};
 use crate::view::{Device, View, ViewMut, fits, floats};
-use crate::{Error, Result};
+use crate::{Error, Result, Usage};
 
 /// Runs tasks with what a [`Host`] lends. On a GPU a call returns once its kernels are queued.
 #[derive(Clone, Copy)]
 pub struct Kernels<'a> {
     host: &'a dyn Host,
     instructions: Option<InstructionSet>,
+    rehearses: bool,
 }
 
 impl<'a> Kernels<'a> {
     /// Kernels that use [`InstructionSet::requested`] on the CPU.
     pub fn new(host: &'a dyn Host) -> Self {
-        Self { host, instructions: None }
+        Self { host, instructions: None, rehearses: false }
     }
 
     /// Uses this instruction set on the CPU instead.
     #[must_use]
     pub fn with_instructions(self, set: InstructionSet) -> Self {
         Self { instructions: Some(set), ..self }
+    }
+
+    /// On a GPU, a call then asks the host for its memory, in the usual order, and neither uses it nor computes anything.
+    /// This is for a host that must allocate before the call. It changes nothing on the CPU.
+    #[must_use]
+    pub fn rehearsing(self) -> Self {
+        Self { rehearses: true, ..self }
     }
 
     /// Computes `task` into `output`, which has the size of [`Task::output`].
@@ -95,7 +103,14 @@ impl<'a> Kernels<'a> {
             ));
         }
         let set = self.instructions.map_or_else(InstructionSet::requested, InstructionSet::checked)?;
-        let (cpu, cuda) = (Cpu { host: self.host, set }, Cuda { host: self.host, device });
-        contained(|| work(if cuda::runs_on(device) { &cuda } else { &cpu }))
+        let (host, on_gpu) = (self.host, cuda::runs_on(device));
+        let rehearses = self.rehearses && on_gpu;
+        let (cpu, cuda) = (Cpu { host, set }, Cuda { host, device, rehearses });
+        let outcome = contained(|| work(if on_gpu { &cuda } else { &cpu }));
+        Usage::note(|usage| {
+            usage.taken += usize::from(outcome.is_ok() && !rehearses);
+            usage.declined += usize::from(matches!(outcome, Err(Error::Declined)));
+        });
+        outcome
     }
 }

@@ -52,18 +52,6 @@ pub unsafe trait Host: Sync {
 pub trait Memory: Send {
     /// Its first byte.
     fn address(&mut self) -> *mut u8;
-
-    /// Fills all of it from `bytes`, before any later work on the stream.
-    ///
-    /// # Errors
-    /// If the device fails.
-    fn write(&mut self, bytes: &[u8]) -> Result<()>;
-
-    /// Copies all of it to `bytes`, after the work that is on the stream.
-    ///
-    /// # Errors
-    /// If the device fails.
-    fn read(&mut self, bytes: &mut [u8]) -> Result<()>;
 }
 
 /// A host for the CPU, which starts up to this many threads for each call.
@@ -80,19 +68,10 @@ unsafe impl bytemuck::Zeroable for CacheLine {}
 // SAFETY: plain bytes, whose size equals the alignment, so there is no padding.
 unsafe impl bytemuck::Pod for CacheLine {}
 
+/// The memory is the vector's spare capacity, which costs no filling.
 impl Memory for Vec<CacheLine> {
     fn address(&mut self) -> *mut u8 {
         self.as_mut_ptr().cast()
-    }
-
-    fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        bytemuck::cast_slice_mut(self)[..bytes.len()].copy_from_slice(bytes);
-        Ok(())
-    }
-
-    fn read(&mut self, bytes: &mut [u8]) -> Result<()> {
-        bytes.copy_from_slice(&bytemuck::cast_slice(self)[..bytes.len()]);
-        Ok(())
     }
 }
 
@@ -116,7 +95,7 @@ unsafe impl Host for Threads {
         if device != Device::Cpu {
             return Err(Error::argument("the device", device, "the CPU, unless the host has its memory"));
         }
-        Ok(Box::new(table(bytes.div_ceil(64), |_| CacheLine([0; 64]))?))
+        Ok(Box::new(room::<CacheLine>(bytes.div_ceil(64))?))
     }
 }
 
@@ -160,7 +139,7 @@ impl dyn Host + '_ {
         let mut memory = self.allocate(device, size.into_iter().fold(kind.bytes(), usize::saturating_mul))?;
         // SAFETY: the memory has room, and lives as long as the view, which is only lent.
         let view = unsafe { ViewMut::from_raw(memory.address(), kind, device, &size, &dense(&size)) }?;
-        Ok(Buffer { view, memory })
+        Ok(Buffer { view, _memory: memory })
     }
 }
 
@@ -176,7 +155,7 @@ pub fn contained<T>(body: impl FnOnce() -> Result<T>) -> Result<T> {
 /// Images between two kernels.
 pub(crate) struct Buffer {
     view: ViewMut<'static>,
-    pub memory: Box<dyn Memory>,
+    _memory: Box<dyn Memory>,
 }
 
 impl Buffer {

@@ -44,6 +44,7 @@ mod heap;
 mod host;
 mod options;
 mod task;
+mod usage;
 mod view;
 
 pub use call::Kernels;
@@ -58,6 +59,7 @@ pub use options::{
     representable,
 };
 pub use task::{BoxTask, Eps, FitTask, Gradients, Shape, ShrinkTask, Task, UpsampleTask, Weights};
+pub use usage::Usage;
 pub use view::{Device, Element, Kind, View, ViewMut};
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! A call as `_library.py` packs it. Every field has 64 bits.
 
+use crate::host::{Scratch, advise_huge_pages};
 use kernels::*;
 use std::ffi::c_void;
 
@@ -46,6 +47,8 @@ pub struct Call {
     /// In a backward pass, its gradient.
     pub output: Image,
     pub gradients: [Image; 4],
+    /// On a GPU. It is null until the call has said how much it needs.
+    pub scratch: Scratch,
 }
 
 pub fn device(index: isize) -> Device {
@@ -81,18 +84,15 @@ impl Call {
     }
 
     /// # Safety
-    /// As [`Self::read`], and nothing else may have the tensor.
+    /// As [`Self::read`]. The tensor must be new and dense.
     pub unsafe fn written(&self, image: Image) -> Result<ViewMut<'_>> {
+        let kind = choice("a kind", image.kind, &KINDS)?;
         // SAFETY: the caller's promise.
-        unsafe {
-            ViewMut::from_raw(
-                image.data,
-                choice("a kind", image.kind, &KINDS)?,
-                self.device(),
-                &image.size,
-                &image.stride,
-            )
+        let view = unsafe { ViewMut::from_raw(image.data, kind, self.device(), &image.size, &image.stride) }?;
+        if self.device() == Device::Cpu {
+            advise_huge_pages(image.data, image.size.iter().product::<usize>() * kind.bytes());
         }
+        Ok(view)
     }
 
     /// # Safety

@@ -5,10 +5,12 @@ mod call;
 mod host;
 
 use call::Call;
-use host::{Lender, Torch};
-use kernels::{Error, Finite, Gradients, InstructionSet, Kernels, Result, cuda};
+use host::{Installation, Scratch, Torch};
+use kernels::cuda::variant::Variant;
+use kernels::{Error, Finite, Gradients, InstructionSet, Kernels, Result, Threads, Usage, cuda};
 use std::cell::RefCell;
-use std::ffi::{CString, c_char};
+use std::ffi::{CStr, CString, c_char};
+use std::ptr::null_mut;
 
 thread_local!(static TEXT: RefCell<CString> = RefCell::default());
 
@@ -25,30 +27,44 @@ fn status(outcome: Result<()>) -> *const c_char {
         Error::Declined => 'D',
         Error::Argument { .. } => 'V',
         Error::OutOfMemory(_) => 'M',
-        Error::Host(_) => 'H',
         _ => 'R',
     };
     text(format!("{letter}{error}"))
 }
 
+/// The [`status`] of `work`. If it needs scratch that the call lacks, it does not run, and this is `S` and the bytes.
+fn run(installation: &Installation, call: &Call, work: impl Fn(Kernels) -> Result<()>) -> *const c_char {
+    let host = |scratch| Torch::new(installation, call.threads, call.stream, scratch);
+    if cuda::runs_on(call.device()) && call.scratch.start.is_null() {
+        let measuring = host(Scratch::ENDLESS);
+        if let Err(error) = work(Kernels::new(&measuring).rehearsing()) {
+            return status(Err(error));
+        }
+        if measuring.needed() > 0 {
+            return text(format!("S{}", measuring.needed()));
+        }
+    }
+    status(work(Kernels::new(&host(call.scratch))))
+}
+
 /// Computes the output, and sets the flag if some of it may be spoiled.
 ///
 /// # Safety
-/// `lender` and `call` must be as `_library.py` packs them, with live tensors.
+/// `installation` and `call` must be as `_library.py` packs them, with live tensors.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn tgf_forward(lender: &Lender, call: *const Call) -> *const c_char {
+unsafe extern "C" fn tgf_forward(installation: &Installation, call: *const Call) -> *const c_char {
     // SAFETY: the caller's promise.
-    status(unsafe {
-        let call = call.read_unaligned();
-        call.task().and_then(|task| {
-            let (host, finite) = (Torch::new(lender, &call), Finite::at(call.device(), call.flag));
-            Kernels::new(&host).forward(&task, call.written(call.output)?, &finite)?;
+    unsafe {
+        let call = &call.read_unaligned();
+        run(installation, call, |kernels| {
+            let finite = Finite::at(call.device(), call.flag);
+            kernels.forward(&call.task()?, call.written(call.output)?, &finite)?;
             if !cuda::runs_on(call.device()) {
                 call.flag.write((!finite.is_set()).into());
             }
             Ok(())
         })
-    })
+    }
 }
 
 /// Writes the kind and the four sizes of each gradient to `shapes`.
@@ -56,16 +72,11 @@ unsafe extern "C" fn tgf_forward(lender: &Lender, call: *const Call) -> *const c
 /// # Safety
 /// As [`tgf_forward`].
 #[unsafe(no_mangle)]
-unsafe extern "C" fn tgf_shapes(
-    lender: &Lender,
-    call: *const Call,
-    shapes: &mut [[usize; 5]; 4],
-) -> *const c_char {
+unsafe extern "C" fn tgf_shapes(call: *const Call, shapes: &mut [[usize; 5]; 4]) -> *const c_char {
     // SAFETY: the caller's promise.
     let call = unsafe { call.read_unaligned() };
     // SAFETY: as above.
-    let found = unsafe { call.task() }
-        .and_then(|task| Kernels::new(&Torch::new(lender, &call)).gradient_shapes(&task));
+    let found = unsafe { call.task() }.and_then(|task| Kernels::new(&Threads(1)).gradient_shapes(&task));
     status(found.map(|found| {
         for (place, shape) in shapes.iter_mut().zip(found.each()) {
             *place = shape.map_or([0; 5], |shape| {
@@ -80,21 +91,67 @@ unsafe extern "C" fn tgf_shapes(
 /// # Safety
 /// As [`tgf_forward`], whose flag it must have.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn tgf_backward(lender: &Lender, call: *const Call) -> *const c_char {
+unsafe extern "C" fn tgf_backward(installation: &Installation, call: *const Call) -> *const c_char {
     // SAFETY: the caller's promise.
-    status(unsafe {
-        let call = call.read_unaligned();
-        call.task().and_then(|task| {
-            let (host, finite) = (Torch::new(lender, &call), Finite::at(call.device(), call.flag));
+    unsafe {
+        let call = &call.read_unaligned();
+        run(installation, call, |kernels| {
+            let finite = Finite::at(call.device(), call.flag);
             if !cuda::runs_on(call.device()) && call.flag.read() == 0 {
                 finite.set();
             }
             let [guide, input, eps, weights] =
                 call.gradients.map(|image| image.given().map(|image| call.written(image)).transpose());
             let to = Gradients { guide: guide?, input: input?, eps: eps?, weights: weights? };
-            Kernels::new(&host).backward(&task, &finite, call.read(call.output)?, to)
+            kernels.backward(&call.task()?, &finite, call.read(call.output)?, to)
         })
-    })
+    }
+}
+
+/// Compiles the usual CUDA kernels into the cache. If they all compile, the status is `T` and a report.
+///
+/// # Safety
+/// `architecture` must be a C string.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn tgf_compile(
+    installation: &Installation,
+    architecture: *const c_char,
+    threads: usize,
+) -> *const c_char {
+    // SAFETY: the caller's promise.
+    let architecture = unsafe { CStr::from_ptr(architecture) }.to_string_lossy();
+    let host = Torch::new(installation, threads, null_mut(), Scratch { start: null_mut(), len: 0 });
+    match cuda::compile_usual(&host, &architecture) {
+        Ok((count, folder)) => {
+            text(format!("T{count} kernels for {architecture} are in {}", folder.display()))
+        }
+        Err(error) => status(Err(error)),
+    }
+}
+
+/// Starts to count this thread's calls.
+#[unsafe(no_mangle)]
+extern "C" fn tgf_watch() {
+    Usage::start();
+}
+
+/// Stops counting. The words are how many calls were taken, how many were declined, and each CUDA kernel that ran.
+#[unsafe(no_mangle)]
+extern "C" fn tgf_usage() -> *const c_char {
+    let Usage { taken, declined, launched, .. } = Usage::finish();
+    text(format!("{taken} {declined} {}", Vec::from_iter(launched).join(" ")))
+}
+
+/// The names of all CUDA kernels, with repeats.
+#[unsafe(no_mangle)]
+extern "C" fn tgf_names() -> *const c_char {
+    text(Vec::from_iter(Variant::all().into_iter().map(Variant::name)).join(" "))
+}
+
+/// Whether a device's kernels have been turned off.
+#[unsafe(no_mangle)]
+extern "C" fn tgf_is_off(device: isize) -> bool {
+    cuda::runs_on(call::device(device)) && !cuda::is_enabled()
 }
 
 /// The instruction set that the CPU's kernels use.

@@ -11,6 +11,7 @@ from .guided_filter import BoxFilter, ConvGuidedFilter, FastGuidedFilter, Guided
 from .pretrained import guided_argmax, guided_upsample
 from .upsampler import GuidedUpsampler, apply_coefficients
 
+__version__ = "0.1.0"
 __all__ = [
     "BoxFilter",
     "ConvGuidedFilter",

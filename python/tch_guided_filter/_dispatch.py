@@ -231,21 +231,19 @@ def _with_autograd(*arguments: Any) -> Any:
     return _Fused.apply(*operands, task, True)  # type: ignore[no-untyped-call, unused-ignore]
 
 
-def _like(x: Tensor, size: Sequence[int], dtype: torch.dtype, channels_last: bool) -> Tensor:
-    layout = torch.channels_last if channels_last else torch.contiguous_format
-    return torch.empty(size, dtype=dtype, device=x.device, memory_format=layout)
-
-
 def _forward_shapes(*arguments: Any) -> tuple[Tensor, Tensor]:
     task, (guide, input, _, weights) = _split(arguments)
     assert input is not None
     size = _library.output_size(task, guide, input, weights is not None)
-    return _like(input, size, task.dtype, task.channels_last), input.new_empty(1, dtype=torch.int64)
+    output = _library.empty(size, task.dtype, input.device, task.channels_last)
+    return output, input.new_empty(1, dtype=torch.int64)
 
 
 def _backward_shapes(*arguments: Any) -> list[Tensor]:
     wanted = [x for x, is_needed in zip(arguments[:4], arguments[-1], strict=True) if is_needed]
-    return [_like(x, x.shape, x.dtype, _library.is_channels_last(x)) for x in wanted]
+    return [
+        _library.empty(x.shape, x.dtype, x.device, _library.is_channels_last(x)) for x in wanted
+    ]
 
 
 def _gradients(*arguments: Any) -> list[Tensor]:

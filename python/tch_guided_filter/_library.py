@@ -3,14 +3,13 @@
 import ctypes
 import os
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import _memory
 from ._checks import FLOATS
 from ._plain import Task
 
@@ -20,9 +19,10 @@ ENLARGING = "enlarge", "classes"
 _BORDERS = {"shrink": 0, "reflect": 1, "symmetric": 2}
 _KINDS = {dtype: kind for kind, dtype in enumerate((*FLOATS, torch.uint8, torch.int64))}
 _ERRORS = {"V": ValueError, "M": torch.cuda.OutOfMemoryError, "R": RuntimeError}
-# `Call` and `Image` in call.rs.
+# `Call` and `Image` in call.rs, and `Scratch` in host.rs.
 _head, _image = struct.Struct("=qQqQ4qd5q10d").pack, struct.Struct("=Q9q").pack
-_NONE, _ZEROS = bytes(80), [0.0] * 10
+_scratch = struct.Struct("=QQ").pack
+_NONE, _NO_SCRATCH, _ZEROS = bytes(80), _scratch(0, 0), [0.0] * 10
 
 
 def _openmp(folder: Path) -> int:
@@ -45,9 +45,19 @@ def _load() -> tuple[Any, str]:
         library = ctypes.CDLL(str(file))
     except OSError as error:
         return None, f"they do not load: {error}"
-    for name in "forward", "shapes", "backward", "instructions", "fault":
+    for name in (
+        "forward",
+        "shapes",
+        "backward",
+        "compile",
+        "usage",
+        "names",
+        "instructions",
+        "fault",
+    ):
         getattr(library, f"tgf_{name}").restype = ctypes.c_char_p
-    library.tgf_fault.argtypes = [ctypes.c_ssize_t]
+    library.tgf_fault.argtypes = library.tgf_is_off.argtypes = [ctypes.c_ssize_t]
+    library.tgf_is_off.restype = ctypes.c_bool
     return library, ""
 
 
@@ -56,15 +66,9 @@ LIBRARY, MISSING = _load()
 _FOLDER = Path(torch.__file__).parent / "lib"
 _MAJOR = int((torch.version.cuda or "13").split(".")[0])
 _NVRTC = [f"../../nvidia/cu{_MAJOR}/lib", "../../nvidia/cuda_nvrtc/lib", "."]
-# `Lender` in host.rs, and the text that it points to.
+# `Installation` in host.rs, and the text that it points to.
 _FOLDERS = ctypes.create_string_buffer("\n".join(str(_FOLDER / each) for each in _NVRTC).encode())
-_CALLBACKS = _memory.allocate, _memory.copy, _memory.release
-_LENDER = (ctypes.c_size_t * 6)(
-    _openmp(_FOLDER),
-    *(ctypes.cast(each, ctypes.c_void_p).value or 0 for each in _CALLBACKS),
-    _MAJOR,
-    ctypes.addressof(_FOLDERS),
-)
+_INSTALLATION = (ctypes.c_size_t * 3)(_openmp(_FOLDER), _MAJOR, ctypes.addressof(_FOLDERS))
 
 
 def takes(x: Tensor) -> bool:
@@ -116,14 +120,26 @@ class _Call:
         return packed
 
 
-def _taken(status: bytes | None) -> bool:
-    """Whether the kernels have taken a call. It raises what went wrong."""
-    if status is None:
-        return True
-    error, kind = vars(_memory.caught).pop("error", None), chr(status[0])
-    if kind == "D" and isinstance(error, Exception | None):
-        return False
-    raise error or _ERRORS[kind](status[1:].decode())
+def _error(status: bytes) -> Exception:
+    return _ERRORS[chr(status[0])](status[1:].decode())
+
+
+def _run(function: Callable[..., bytes | None], packed: bytes, device: torch.device) -> bool:
+    """Whether the kernels have taken a call. On a GPU they first say how much scratch it needs."""
+    status = function(_INSTALLATION, packed + _NO_SCRATCH)
+    if status and status.startswith(b"S"):
+        scratch = torch.empty(int(status[1:]), dtype=torch.uint8, device=device)
+        status = function(_INSTALLATION, packed + _scratch(scratch.data_ptr(), len(scratch)))
+    if status and not status.startswith(b"D"):
+        raise _error(status)
+    return status is None
+
+
+def empty(
+    size: Sequence[int], dtype: torch.dtype, device: torch.device, channels_last: bool
+) -> Tensor:
+    layout = torch.channels_last if channels_last else torch.contiguous_format
+    return torch.empty(size, dtype=dtype, device=device, memory_format=layout)
 
 
 def output_size(task: Task, guide: Tensor | None, input: Tensor, weighted: bool) -> Sequence[int]:
@@ -148,12 +164,10 @@ def forward(task: Task, operands: Sequence[Tensor | None], flag: Tensor) -> Tens
     guide, input, _, weights = operands
     assert input is not None
     size = output_size(task, guide, input, weights is not None)
-    output, call = (
-        _memory.empty(size, task.dtype, flag.device, task.channels_last),
-        _Call(task, operands, flag),
-    )
+    output = empty(size, task.dtype, flag.device, task.channels_last)
+    call = _Call(task, operands, flag)
     packed = call.bytes + call.describe((output,)) + 4 * _NONE
-    return output if _taken(LIBRARY.tgf_forward(_LENDER, packed)) else None
+    return output if _run(LIBRARY.tgf_forward, packed, flag.device) else None
 
 
 def backward(
@@ -165,13 +179,14 @@ def backward(
 ) -> list[Tensor | None] | None:
     """The `needed` gradients, or None if no kernel takes the call."""
     call, shapes = _Call(task, operands, flag), (ctypes.c_size_t * 20)()
-    _taken(LIBRARY.tgf_shapes(_LENDER, call.bytes + 5 * _NONE, shapes))
+    if status := LIBRARY.tgf_shapes(call.bytes + 5 * _NONE + _NO_SCRATCH, shapes):
+        raise _error(status)
     gradients: list[Tensor | None] = [None] * 4
     for index, x in enumerate(operands):
         if x is not None and needed[index]:
             kind, *size = shapes[5 * index : 5 * index + 5]
-            gradients[index] = _memory.empty(size, FLOATS[kind], flag.device, is_channels_last(x))
-    if not _taken(LIBRARY.tgf_backward(_LENDER, call.bytes + call.describe((grad, *gradients)))):
+            gradients[index] = empty(size, FLOATS[kind], flag.device, is_channels_last(x))
+    if not _run(LIBRARY.tgf_backward, call.bytes + call.describe((grad, *gradients)), flag.device):
         return None
     for index, (x, gradient) in enumerate(zip(operands, gradients, strict=True)):
         if x is not None and gradient is not None and (index > 1 or x.dtype != gradient.dtype):
@@ -180,3 +195,14 @@ def backward(
                 gradient = gradient.sum(dim, keepdim=True)
             gradients[index] = gradient.to(x.dtype)
     return gradients
+
+
+def compile_usual(architecture: str) -> str:
+    """Compiles the CUDA kernels of the usual calls into the cache, and says where they are."""
+    if MISSING:
+        raise RuntimeError(f"the package has no kernels to compile, since {MISSING}")
+    threads = ctypes.c_size_t(torch.get_num_threads())
+    status: bytes = LIBRARY.tgf_compile(_INSTALLATION, architecture.encode(), threads)
+    if not status.startswith(b"T"):
+        raise _error(status)
+    return status[1:].decode()

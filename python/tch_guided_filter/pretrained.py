@@ -1,6 +1,5 @@
 """The pretrained upsampler: one line in place of `interpolate`, with no training."""
 
-import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -22,8 +21,11 @@ _LINES = [
     line.split() for line in Path(__file__).with_name("upsampler.txt").read_text().splitlines()
 ]
 VALUES = {name: [float(value) for value in values] for name, *values in _LINES}
+_FLAT = tuple(value for values in VALUES.values() for value in values)
 with torch.inference_mode(False):
-    _WEIGHTS = torch.tensor(sum(VALUES.values(), []), dtype=torch.float32, device="cpu")
+    _WEIGHTS = torch.tensor(_FLAT, dtype=torch.float32, device="cpu")
+# Each device keeps the weights, since copying them would make a GPU wait.
+_KEPT: dict[torch.device, Tensor] = {}
 
 Numbers = float | Sequence[float] | Tensor
 
@@ -201,18 +203,27 @@ TWINS.update(enlarge=_twin, classes=_twin)
 
 def _weights_for(coarse: Tensor) -> Tensor:
     _checks.tensor("coarse", coarse)
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return _WEIGHTS.to(coarse.device)
-    if _checks.is_ordinary(coarse) and not torch._C._len_torch_dispatch_stack():
-        return _kept(coarse.device)
-    return torch.tensor(sum(VALUES.values(), []), dtype=torch.float32, device=coarse.device)
-
-
-@functools.cache
-def _kept(device: torch.device) -> Tensor:
-    """A GPU keeps the weights, since copying them would make it wait."""
-    with torch.inference_mode(False):
+    device = coarse.device
+    if torch.jit.is_tracing():
         return _WEIGHTS.to(device)
+    if (
+        torch.compiler.is_compiling()
+        or not _checks.is_ordinary(coarse)
+        or torch._C._len_torch_dispatch_stack()
+    ):
+        # A compiler makes this a constant on the device. `_WEIGHTS` would be an input on the CPU.
+        return torch.tensor(_FLAT, dtype=torch.float32, device=device)
+    if device not in _KEPT:
+        if _is_capturing(coarse):
+            # A CUDA graph cannot hold a copy from the host. What it fills in is the graph's own.
+            return torch.cat([coarse.new_full((1,), value, dtype=torch.float32) for value in _FLAT])
+        with torch.inference_mode(False):
+            _KEPT[device] = _WEIGHTS.to(device)
+    return _KEPT[device]
+
+
+def _is_capturing(x: Tensor) -> bool:
+    return bool(x.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
 vars(guided_upsample)["__prepare_scriptable__"] = lambda: _upsample

@@ -21,7 +21,8 @@ def pytest_collection_modifyitems(config, items):
     def is_kept(item):
         name = getattr(item, "callspec", None) and item.callspec.params.get("name")
         is_slow = item.path.name == "test_tracing.py" and "torchscript" not in item.name
-        return not is_slow or name in (None, "fast", "pretrained")
+        is_same_for_any_torch = item.path.name == "test_cuda.py"
+        return not is_same_for_any_torch and (not is_slow or name in (None, "fast", "pretrained"))
 
     if config.getoption("--few"):
         items[:] = filter(is_kept, items)

@@ -17,7 +17,7 @@ def run_page(name):
     return names
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/pytorch.md"])
+@pytest.mark.parametrize("page", ["README.md", "python/README.md", "docs/pytorch.md"])
 def test_the_first_examples(page):
     names = run_page(page)
     assert names["guided_upsample"] is tch_guided_filter.guided_upsample

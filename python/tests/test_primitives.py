@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ import tch_guided_filter as ours
 import torch
 from cases import assert_agree, noise, results
 from safetensors.torch import load_file
-from tch_guided_filter import _library, _memory, _plain
+from tch_guided_filter import _library, _plain
 
 GOLDEN = Path(__file__).parents[2] / "tests/fixtures/golden"
 BACKENDS = ["auto", "tensor"]
@@ -121,56 +122,40 @@ def test_the_operator_itself_refuses_wrong_shapes(guide, input):
         torch.ops.tch_guided_filter.fused(torch.ones(guide), torch.ones(input), None, None, *task)
 
 
-def test_scratch_is_lent_and_given_back():
-    address, sent, returned = (
-        _memory.allocate(-1, 3),
-        torch.tensor([1, 2, 3]).byte(),
-        torch.zeros(3).byte(),
-    )
-    assert _memory.copy(address, sent.data_ptr(), True) and _memory.copy(
-        address, returned.data_ptr(), False
-    )
-    assert _memory.release(address) and torch.equal(sent, returned) and not _memory._lent
-
-
-def test_a_large_output_is_reused_only_once_it_is_gone():
+def test_a_large_output_is_an_ordinary_tensor():
     x, layer = torch.rand(1, 1, 1024, 1024), ours.BoxFilter(1)
-    output = layer(x)
-    address, row, wanted = output.data_ptr(), output[0, 0, 0], output[0, 0, 0].clone()
-    del output
-    other = layer(x * 2)
-    assert other.data_ptr() != address and torch.equal(row, wanted)
-    del row
-    assert layer(x).data_ptr() == address
+    output, other = layer(x), layer(x)
+    wanted = other.clone()
+    assert torch.equal(output.resize_(2, 1, 1024, 1024)[:1], wanted)
+    output.zero_()
+    assert torch.equal(other, wanted)
 
 
-def test_running_out_of_memory_in_either_pass(monkeypatch):
+def test_no_python_runs_inside_a_kernels_call():
+    image, coarse, callers = noise(1, 3, 64, 64), noise(1, 2, 8, 8, dtype=torch.float32), []
+
+    def note(frame, event, _):
+        if event == "call" and frame.f_back.f_code is _library._run.__code__:
+            callers.append(frame.f_code.co_name)
+
+    sys.setprofile(note)
+    try:
+        # Each of these backward passes needs scratch.
+        ours.guided_upsample(image, coarse).sum().backward()
+        ours.GuidedFilter(1, 0.1)(image, image, weights=image[:, :1]).sum().backward()
+    finally:
+        sys.setprofile(None)
+    assert callers == [] and coarse.grad is not None
+
+
+def test_running_out_of_memory():
     x = torch.rand(1, 1, 1, 1).expand(1, 1, 2**24, 2**24)
-    with pytest.raises(torch.cuda.OutOfMemoryError):
+    with pytest.raises(RuntimeError, match="allocate"):
         ours.BoxFilter(1)(x)
-    x = noise(1, 1, 600, 600)
-    outputs = (
-        ours.GuidedFilter(1, 0.1)(x, x),
-        ours.GuidedFilter(1, 0.1)(x.detach()[..., :9], x[..., :9], x.detach()[..., :9]),
-    )
-
-    def refuse(*_):
-        raise OSError
-
-    monkeypatch.setattr(_memory, "_spare", [])
-    monkeypatch.setattr(_memory.mmap, "mmap", refuse)
+    # The output is small, and the kernels' own scratch is too large.
+    guide = x[..., :1, :1].expand(1, 2**24, 1, 1)
     with pytest.raises(torch.cuda.OutOfMemoryError):
-        outputs[0].sum().backward()
-    # This gradient is small, and the kernel's request for scratch is made too large.
-    monkeypatch.setattr(
-        _memory,
-        "empty",
-        lambda size, *rest, real=_memory.empty: real(
-            (1, 1, 1, 2**50) if size[2] == 1 else size, *rest
-        ),
-    )
-    with pytest.raises(torch.cuda.OutOfMemoryError):
-        outputs[1].sum().backward()
+        ours.GuidedFilter(1, mode="joint")(guide, guide[:, :1])
 
 
 def test_a_device_without_kernels_takes_the_plain_ops_in_silence(monkeypatch, recwarn):

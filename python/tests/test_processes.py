@@ -14,9 +14,13 @@ import torch
 from cases import assert_agree, case, needs_torch, results
 from torch import distributed
 
+INTERFACE = {"linux": "lo", "darwin": "lo0"}.get(sys.platform)
+LOOPBACK = {"GLOO_SOCKET_IFNAME": INTERFACE} if INTERFACE else {}
 
-def python(*arguments):
-    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=300)
+
+def python(*arguments, **variables):
+    command, variables = [sys.executable, *arguments], os.environ | variables
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, env=variables)
 
 
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="counts threads in /proc")
@@ -81,7 +85,7 @@ def test_forked_workers_after_the_parent_has_filtered():
 
 
 def rank_of_two(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    os.environ.update(LOOPBACK)
     distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     layer, x = torch.load(folder / "case.pt", weights_only=False)
     parallel = torch.nn.parallel.DistributedDataParallel(layer)
@@ -97,7 +101,7 @@ def sharded_rank(rank, folder):
     from torch.distributed.device_mesh import init_device_mesh
     from torch.distributed.fsdp import fully_shard
 
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    os.environ.update(LOOPBACK)
     distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     layer, x = torch.load(folder / "case.pt", weights_only=False)
     fully_shard(layer, mesh=init_device_mesh("cpu", (2,)))
@@ -133,6 +137,39 @@ def test_the_device_check():
     assert torch.__version__ in report.stdout and report.stdout.count("Fused") == 11
     missing = python("-m", "tch_guided_filter", "--device", "cuda:99")
     assert missing.returncode == 1 and missing.stderr.startswith("error: device cuda:99 is not")
+
+
+def test_the_device_check_runs_from_a_source_folder():
+    # -S leaves out the installed packages, so torch's folder is named.
+    folders = Path(__file__).parents[1], Path(torch.__file__).parents[1]
+    path = os.pathsep.join(map(str, folders))
+    report = python("-S", "-m", "tch_guided_filter", "--device", "cpu", PYTHONPATH=path)
+    assert report.returncode == 0 and "No kernel was checked" in report.stdout
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs SIGINT from a timer")
+def test_every_interrupt_of_training_arrives():
+    script = """
+import random, signal, torch, tch_guided_filter
+image, coarse = torch.rand(1, 3, 256, 256), torch.rand(1, 8, 32, 32, requires_grad=True)
+step = lambda: tch_guided_filter.guided_upsample(image, coarse).sum().backward()
+step()
+sent, caught = [], 0
+def interrupt(*_):
+    sent.append(1)
+    raise KeyboardInterrupt
+signal.signal(signal.SIGALRM, interrupt)
+random.seed(0)
+for count in range(250):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-4, 1e-2))
+        while len(sent) == count:
+            step()
+    except KeyboardInterrupt:
+        caught += 1
+print(caught)
+"""
+    assert python("-c", script).stdout == "250\n"
 
 
 def test_a_build_without_rust_runs_on_plain_ops_and_says_so_once(tmp_path):

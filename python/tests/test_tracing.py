@@ -55,6 +55,29 @@ def test_a_changing_eps_is_compiled_twice_at_most():
         assert_agree([compiled(0.003)], [both(0.003)], 1e-6)
 
 
+@pytest.mark.parametrize("function", [ours.guided_upsample, ours.guided_argmax])
+def test_the_compiled_upsampler_takes_nothing_from_the_host(function):
+    devices = set()
+
+    def backend(graph, _):
+        values = [node.meta.get("example_value") for node in graph.graph.nodes]
+        devices.update(value.device.type for value in values if torch.is_tensor(value))
+        return graph
+
+    x = torch.ones(1, 3, 16, 16, device="meta"), torch.ones(1, 2, 4, 4, device="meta")
+    torch.compile(function, fullgraph=True, backend=backend)(*x)
+    assert devices == {"meta"}
+
+
+def test_a_first_call_in_a_capture_fills_the_weights_in_and_keeps_none(monkeypatch):
+    x = arguments("pretrained")
+    wanted = ours.guided_upsample(*x)
+    monkeypatch.setattr(ours.pretrained, "_KEPT", {})
+    monkeypatch.setattr(ours.pretrained, "_WEIGHTS", None)
+    monkeypatch.setattr(ours.pretrained, "_is_capturing", lambda _: True)
+    assert torch.equal(ours.guided_upsample(*x), wanted) and not ours.pretrained._KEPT
+
+
 @needs_torch("2.6")
 def test_aotinductor(tmp_path):
     layer, x = case("fast")

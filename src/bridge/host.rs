@@ -75,14 +75,6 @@ impl Memory for Bytes {
     fn address(&mut self) -> *mut u8 {
         self.0.data_ptr().cast()
     }
-
-    fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        Tensor::f_from_slice(bytes).and_then(|source| self.0.f_copy_(&source)).map_err(lent)
-    }
-
-    fn read(&mut self, bytes: &mut [u8]) -> Result<()> {
-        self.0.f_copy_data_u8(bytes, bytes.len()).map_err(lent)
-    }
 }
 
 #[cfg(test)]

@@ -27,7 +27,8 @@ pub use meta::{is_meta, move_to_meta};
 #[cfg(feature = "networks")]
 pub use modes::portably;
 pub use modes::{
-    grad_enabled, is_cpu_inference, is_deterministic, is_portable, is_tracing, set_deterministic,
+    grad_enabled, is_cpu_inference, is_deterministic, is_portable, is_tracing, on_this_thread,
+    set_deterministic,
 };
 pub use tensor::{convert, is_same, is_strided, minus_product};
 #[cfg(feature = "networks")]

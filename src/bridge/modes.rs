@@ -10,6 +10,14 @@ unsafe extern "C" {
     safe fn tgf_is_tracing() -> bool;
     safe fn tgf_is_deterministic() -> bool;
     safe fn tgf_set_deterministic(on: bool);
+    safe fn tgf_use_device_threads(on: bool) -> bool;
+}
+
+/// Runs `work` with its backward passes on this thread. On a GPU, autograd otherwise has a thread for each device.
+pub fn on_this_thread<T>(work: impl FnOnce() -> crate::Result<T>) -> crate::Result<T> {
+    let (before, outcome) = (tgf_use_device_threads(false), super::errors::contained(work));
+    tgf_use_device_threads(before);
+    outcome
 }
 
 /// Runs `work` in plain ops, as in a trace, for a format that has no f64 and no writing in place.

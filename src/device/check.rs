@@ -9,6 +9,7 @@ use crate::{
     Alignment, Backend, Border, Extras, FastGuidedFilter, GuidedFilter, Mode, Precision, Result, Route,
     UpsampleOptions,
 };
+use kernels::{Usage, cuda};
 use std::fmt;
 use std::time::{Duration, Instant};
 use tch::{Device, Kind, Tensor};
@@ -65,11 +66,14 @@ pub struct DeviceCheck {
     size: [i64; 2],
     rows: Vec<Row>,
     fault: Option<&'static str>,
+    /// Whether the device has kernels, and they have not been turned off.
+    has_kernels: bool,
 }
 
 #[derive(Debug, Clone)]
 struct Row {
     name: &'static str,
+    /// The one that both passes have really taken.
     route: Route,
     error: f64,
     tolerance: f64,
@@ -87,12 +91,22 @@ impl DeviceCheck {
         let size = if device == Device::Cpu { [136, 240] } else { [1080, 1920] };
         let rows =
             tch::with_grad(|| CASES.iter().map(|case| case.measure(device, size)).collect::<Result<_>>())?;
-        Ok(Self { device, size, rows, fault: bridge::device(device).and_then(kernels::cuda::fault) })
+        let own = bridge::device(device);
+        let has_kernels = own.is_some_and(|own| !cuda::runs_on(own) || cuda::is_enabled());
+        Ok(Self { device, size, rows, fault: own.and_then(cuda::fault), has_kernels })
     }
 
-    /// Whether the backends agreed, and no kernel had to be given up.
+    /// Whether the backends agreed, and the kernels took every call, if the device has any.
     pub fn passed(&self) -> bool {
-        self.fault.is_none() && self.rows.iter().all(|row| row.error <= row.tolerance)
+        self.fault.is_none() && self.agrees() && (!self.has_kernels || self.used_kernels())
+    }
+
+    fn agrees(&self) -> bool {
+        self.rows.iter().all(|row| row.error <= row.tolerance)
+    }
+
+    fn used_kernels(&self) -> bool {
+        self.rows.iter().all(|row| matches!(row.route, Route::Fused | Route::Cuda))
     }
 }
 
@@ -119,8 +133,14 @@ impl fmt::Display for DeviceCheck {
         }
         match self.fault {
             Some(fault) => write!(f, "The CUDA kernels were given up: {fault}"),
-            None if self.passed() => write!(f, "The backends agree."),
-            None => write!(f, "The backends differ."),
+            None if !self.agrees() => write!(f, "The backends differ."),
+            None if !self.has_kernels => {
+                write!(f, "No kernel was checked. The plain ops agree with the CPU's.")
+            }
+            None if !self.used_kernels() => {
+                write!(f, "The kernels did not take every call. Is memory short?")
+            }
+            None => write!(f, "The backends agree."),
         }
     }
 }
@@ -129,8 +149,11 @@ impl Case {
     fn measure(&self, device: Device, size: [i64; 2]) -> Result<Row> {
         let x = self.arguments(device, size)?;
         let wanted = self.results(Backend::Tensor, &self.arguments(Device::Cpu, size)?, true)?;
+        Usage::start();
+        let found = bridge::on_this_thread(|| self.results(Backend::Auto, &x, true));
+        let route = route(&Usage::finish());
         let mut error = 0f64;
-        for (found, wanted) in self.results(Backend::Auto, &x, true)?.iter().zip(&wanted) {
+        for (found, wanted) in found?.iter().zip(&wanted) {
             let (found, wanted) = (on_host(found, Kind::Double)?, on_host(wanted, Kind::Double)?);
             // A bound or a rectifier may go the other way at a pixel that is within rounding of it.
             let norm = |x: Tensor| if self.pretrained { x.f_abs()?.f_sum(None) } else { x.f_abs()?.f_max() };
@@ -151,8 +174,6 @@ impl Case {
             }
         }
         let rough = self.kind == Kind::Half || self.precision == Precision::Single || device == Device::Mps;
-        let route =
-            self.filter(Backend::Auto)?.route(&x[0], &x[usize::from(!self.pretrained)], self.extras(&x))?;
         Ok(Row { name: self.name, route, error, tolerance: if rough { 2e-3 } else { 1e-6 }, milliseconds })
     }
 
@@ -196,6 +217,16 @@ impl Case {
         let gradients =
             if step { Tensor::f_run_backward(&[output.f_square()?], x, false, false)? } else { Vec::new() };
         Ok([output].into_iter().chain(gradients).collect())
+    }
+}
+
+/// The route of a case. The kernels cover every case whole, so they are asked for all of its parts or for none.
+fn route(usage: &Usage) -> Route {
+    match (usage.taken, usage.declined) {
+        (0, _) => Route::Tensor,
+        (_, 1..) => Route::Hybrid,
+        _ if usage.launched.is_empty() => Route::Fused,
+        _ => Route::Cuda,
     }
 }
 

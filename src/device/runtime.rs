@@ -1,8 +1,9 @@
 //! The libtorch that is loaded, and the hardware that it finds.
 
-use crate::{InstructionSet, bridge};
+use crate::{InstructionSet, Result, bridge};
 use kernels::cuda::{self, Hardware};
 use std::fmt;
+use std::path::PathBuf;
 use tch::{Cuda, Device, Kind, Tensor};
 
 /// The oldest GPUs that libtorch's builds for CUDA 13 have kernels for: compute capability 7.5.
@@ -47,6 +48,15 @@ impl Runtime {
             hardware: cuda::hardware(),
             cuda_version: if tch::utils::has_cudart() { tch::utils::version_cudart() as i32 } else { 0 },
         }
+    }
+
+    /// Compiles the CUDA kernels of the usual calls into the cache, for an architecture such as `sm_90`. It needs no
+    /// GPU. Returns how many they are, and the folder that holds them.
+    ///
+    /// # Errors
+    /// If the name is no architecture's, NVRTC is missing, a kernel does not compile, or the cache cannot be written.
+    pub fn compile_kernels(architecture: &str) -> Result<(usize, PathBuf)> {
+        Ok(cuda::compile_usual(&bridge::Libtorch, architecture)?)
     }
 
     pub(super) fn why_no_gpu(&self) -> String {

@@ -7,6 +7,7 @@ use crate::helpers::convolution::Conv;
 use crate::helpers::shape::extent;
 use crate::ops::{Enlarging, has_kernels};
 use crate::{Backend, Error, Result, bridge};
+use kernels::cuda;
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::sync::LazyLock;
@@ -56,6 +57,11 @@ fn weights_for(coarse: &Tensor) -> Result<Tensor> {
     let weights = weights()?.f_to_kind(kind)?;
     if bridge::is_meta(coarse) {
         return bridge::move_to_meta(&weights).map(|()| weights);
+    }
+    if bridge::device(device).is_some_and(|own| cuda::is_capturing(&bridge::Libtorch, own)) {
+        // A CUDA graph cannot hold a copy from the host, so each weight is filled in. They last only as long as the graph.
+        let fill = |value| Tensor::f_full([1], value, (kind, device));
+        return Ok(Tensor::f_cat(&weights.iter::<f64>()?.map(fill).collect::<Result<Vec<_>, _>>()?, 0)?);
     }
     let weights = weights.f_to_device(device)?;
     if device.is_cuda() && !bridge::is_tracing() {

@@ -1,7 +1,11 @@
 //! NVRTC on every variant.
 
+use crate::common::*;
 use crate::in_parallel;
-use tch_guided_filter::diagnostics::cuda::{Variant, compile};
+use std::collections::BTreeMap;
+use tch::Kind;
+use tch_guided_filter::diagnostics::cuda::{Variant, compile, record, with_slow_f64};
+use tch_guided_filter::*;
 
 /// The number just before `what` in the assembler's report, which leaves out some zeros.
 fn figure(log: &str, what: &str) -> u32 {
@@ -46,6 +50,46 @@ fn every_variant_compiles_within_the_limits_of_each_gpu() {
 #[test]
 fn a_newer_gpu_gets_ptx_and_an_older_one_an_error() {
     let variant = Variant::all()[0];
-    assert!(String::from_utf8(compile(variant, 990).unwrap().code).unwrap().contains(".entry kernel"));
+    assert!(
+        String::from_utf8(compile(variant, 990).unwrap().code).unwrap().contains(".entry guided_filter_")
+    );
     assert!(compile(variant, 61).err().unwrap().contains("does not compile for sm_61"));
+}
+
+/// scripts/check-cuda runs this with each release of NVRTC that users have.
+#[test]
+fn a_variant_of_every_program_and_pass_compiles() {
+    // The last of each name has the most options, and pairs of f32 have code of their own.
+    let key = |variant: Variant| (variant.name(), variant.source().contains("pair.cuh"));
+    let narrow = Variant::all().into_iter().filter(|variant| variant.features <= 4);
+    let variants: Vec<_> = BTreeMap::from_iter(narrow.map(|each| (key(each), each))).into_values().collect();
+    assert!(variants.len() > 40);
+    in_parallel(&variants, |&variant| {
+        let image = compile(variant, 86).unwrap_or_else(|fault| panic!("{variant:?}: {fault}"));
+        assert!(image.code.starts_with(b"\x7fELF") && !image.log.contains("warning"), "{}", image.log);
+    });
+}
+
+#[test]
+fn the_usual_calls_launch_only_the_usual_variants() {
+    crate::require_emulation();
+    let steps = || {
+        for (guides, width) in [(1, 32), (3, 32), (3, 31)] {
+            let image = |channels, height| leaf(&noise([1, channels, height, width], 1).to_kind(Kind::Float));
+            let (guide, input) = (image(guides, 20), image(1, 20));
+            let filter = GuidedFilter::new(4, 1e-2).unwrap().with_mode(Mode::Joint);
+            let fast = FastGuidedFilter::new(1, 1e-2).unwrap().with_mode(Mode::Joint);
+            let outputs = [
+                filter.forward(&guide, &input),
+                fast.forward(&guide, &input, &image(guides, 40)),
+                guided_upsample(&guide, &image(2, 5)),
+            ];
+            outputs.into_iter().for_each(|output| output.unwrap().sum(None).backward());
+        }
+    };
+    for (capability, launches) in [(90, record(steps)), (86, with_slow_f64(|| record(steps)))] {
+        let usual = Variant::usual(capability);
+        assert!(launches.len() > 50);
+        launches.iter().for_each(|launch| assert!(usual.contains(&launch.variant), "{:?}", launch.variant));
+    }
 }

@@ -16,9 +16,11 @@ namespace {
 constexpr int DEVICE = 40;
 char primary_context, module;
 std::atomic<bool> started, retained, held, holding;
-std::atomic<int> capture_status, lost;
+std::atomic<int> capture_status, lost, allocations;
 thread_local std::vector<void*> contexts;
 thread_local int64_t current_stream;
+// Whether this thread has queued work that it has not waited for.
+thread_local bool queued;
 
 // Mirrors `Seen` in driver.rs.
 struct Seen {
@@ -59,6 +61,7 @@ void set_capture_status(int status) { capture_status = status; }
 void hold_loading(bool hold) { held = hold; }
 bool is_holding() { return holding; }
 bool has_context() { return !contexts.empty(); }
+bool has_memory() { return allocations != 0; }
 bool take_launch(Seen* seen) {
   const std::lock_guard lock(mutex);
   if (launches.empty()) return false;
@@ -100,8 +103,20 @@ int cuModuleLoadData(void** loaded, const unsigned char* image) {
 }
 int cuModuleGetFunction(void** function, void* loaded, const char* name) {
   require_context();
-  return REQUIRE(loaded == &module && strcmp(name, "kernel") == 0), *function = &module + 1, outcome(__func__);
+  return REQUIRE(loaded == &module && std::string_view(name).starts_with("guided_filter_")), *function = &module + 1, outcome(__func__);
 }
+int cuMemAlloc_v2(void** address, size_t bytes) {
+  require_context();
+  REQUIRE(!capture_status && bytes > 0);
+  if (const int error = outcome(__func__)) return error;
+  return allocations += 1, *address = aligned_alloc(256, (bytes + 255) / 256 * 256), 0;
+}
+int cuMemFree_v2(void* address) { return require_context(), REQUIRE(!queued), allocations -= 1, free(address), 0; }
+int cuMemcpyAsync(void* to, const void* from, size_t bytes, int64_t stream) {
+  require_context();
+  return REQUIRE(stream == current_stream), queued = true, memcpy(to, from, bytes), outcome(__func__);
+}
+int cuStreamSynchronize(int64_t stream) { return require_context(), REQUIRE(stream == current_stream), queued = false, outcome(__func__); }
 int cuStreamIsCapturing(int64_t stream, int* status) {
   require_context();
   return REQUIRE(stream == current_stream), *status = capture_status, outcome(__func__);
@@ -111,6 +126,7 @@ int cuLaunchKernel(void* function, unsigned x, unsigned y, unsigned z, unsigned 
   require_context();
   REQUIRE(function == &module + 1 && x > 0 && y * z * rows * layers == 1 && shared == 0 && !extra);
   if (const int error = outcome(__func__)) return error;
+  queued = true;
   Seen seen{x, threads, stream, {}};
   memcpy(seen.arguments, parameters[0], ARGUMENT_BYTES);
   const std::lock_guard lock(mutex);

@@ -48,7 +48,7 @@ fn driven_with(variables: &[(&str, &Path)], warnings: &[&str], body: impl FnOnce
         // SAFETY: this is the stand-in, which is first on the loader's path.
         let stand_in = StandIn(unsafe { Library::new("libcuda.so.1") }.unwrap());
         body(&stand_in);
-        assert!(!stand_in.ask("has_context"));
+        assert!(!stand_in.ask("has_context") && !stand_in.ask("has_memory"));
         return std::mem::forget(stand_in);
     }
     let path = format!("{}:{}", FOLDER.display(), std::env::var("LD_LIBRARY_PATH").unwrap());
@@ -139,9 +139,13 @@ fn each_launch_has_the_context_the_threads_stream_its_grid_and_its_arguments() {
 #[test]
 fn running_out_of_memory_costs_one_call_its_kernels() {
     driven(&[], |driver| {
-        for function in
-            [c"cuDevicePrimaryCtxRetain", c"cuModuleLoadData", c"cuModuleGetFunction", c"cuLaunchKernel"]
-        {
+        for function in [
+            c"cuDevicePrimaryCtxRetain",
+            c"cuMemAlloc_v2",
+            c"cuModuleLoadData",
+            c"cuModuleGetFunction",
+            c"cuLaunchKernel",
+        ] {
             driver.fail_once(function, OUT_OF_MEMORY);
             assert_eq!(driver.filter(), 0, "{function:?}");
         }
@@ -149,6 +153,18 @@ fn running_out_of_memory_costs_one_call_its_kernels() {
         assert_eq!(driver.filter(), 2);
         driver.fail_once(c"cuLaunchKernel", OUT_OF_MEMORY);
         assert_eq!([driver.filter(), driver.filter()], [0, 2]);
+    });
+}
+
+#[test]
+fn the_device_check_fails_if_a_call_has_gone_without_its_kernels() {
+    driven(&[], |driver| {
+        driver.filter();
+        driver.fail_once(c"cuMemAlloc_v2", OUT_OF_MEMORY);
+        let check = DeviceCheck::run(tch::Device::Cpu).unwrap();
+        let report = check.to_string();
+        assert!(!check.passed() && report.contains("did not take every call"), "{report}");
+        assert_eq!([" Hybrid ", " Cuda "].map(|route| report.matches(route).count()), [1, 10]);
     });
 }
 
@@ -196,6 +212,11 @@ fn a_capture_takes_only_kernels_that_have_been_checked() {
         assert_eq!(driver.filter(), 0);
         driver.set("set_capture_status", 0);
         assert!(driver.filter() > 2);
+        driver.set("set_capture_status", 1);
+        let [image, coarse] = [[1, 3, 16, 16], [1, 2, 4, 4]].map(|size| noise(size, 1).to_kind(Kind::Float));
+        let captured = guided_upsample(&image, &coarse).unwrap();
+        driver.set("set_capture_status", 0);
+        assert_close(&captured, &guided_upsample(&image, &coarse).unwrap(), 1e-5);
         driver.set("set_capture_status", 1);
         assert_eq!(driver.filter(), 2);
     });

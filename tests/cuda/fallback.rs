@@ -77,6 +77,7 @@ fn the_device_check_reports_each_case() {
 
     let off = check("", &[("GUIDED_FILTER_CUDA_KERNELS", "0")]);
     assert!(off.success && routes(&off, " Tensor ") == 11 && off.warnings == 0);
+    assert!(off.report.contains("No kernel was checked") && !off.report.contains("The backends agree"));
 
     // Only a backward kernel is wrong.
     let bad = check("s/means\\[SLOPES + j\\]/means[j]/", &[]);

@@ -1,7 +1,7 @@
 //! The tasks in CUDA kernels, each behind its check.
 
 use super::gpu::{guarded, has_slow_f64};
-use super::launcher::Build;
+use super::launcher::{Build, Launcher};
 use super::packing::{self, is_packed};
 use super::probe::{Primitive, Probe};
 use super::resample::shares_guide;
@@ -13,18 +13,19 @@ use crate::{Border, Device, Error, Finite, Gradients, Host, Result, Task, View, 
 pub struct Cuda<'a> {
     pub host: &'a dyn Host,
     pub device: Device,
+    pub rehearses: bool,
 }
 
 impl Backend for Cuda<'_> {
     fn forward(&self, task: &Task, output: &ViewMut, finite: &Finite) -> Result<()> {
         guarded(self.host, self.device, self.probe(task, output.0, None)?, &|launcher| {
-            launcher.forward(task, output, finite)
+            Launcher { rehearses: self.rehearses, ..launcher }.forward(task, output, finite)
         })
     }
 
     fn backward(&self, task: &Task, finite: &Finite, grad: View, to: &Gradients<ViewMut>) -> Result<()> {
         guarded(self.host, self.device, self.probe(task, grad, Some(to))?, &|launcher| {
-            launcher.backward(task, finite, grad, to)
+            Launcher { rehearses: self.rehearses, ..launcher }.backward(task, finite, grad, to)
         })
     }
 }

@@ -16,6 +16,16 @@ pub fn folder() -> Option<PathBuf> {
     std::fs::create_dir_all(&folder).ok().map(|()| folder)
 }
 
+/// The folder, or why nothing can be kept there.
+pub fn writable() -> Result<PathBuf, String> {
+    let fix = "set GUIDED_FILTER_CACHE to a folder that can be written";
+    let folder = folder().ok_or_else(|| format!("the folder for compiled kernels cannot be made; {fix}"))?;
+    let trial = folder.join(format!("{}.trial", std::process::id()));
+    let written = std::fs::write(&trial, [0]).and_then(|()| std::fs::remove_file(&trial));
+    written.map_err(|error| format!("{}: {error}; {fix}", folder.display()))?;
+    Ok(folder)
+}
+
 /// The two results of `make`, or those of an earlier run with the same `key`.
 ///
 /// A file holds a checksum of the key and the rest, the length of the first result, and both results.

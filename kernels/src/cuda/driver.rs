@@ -6,6 +6,7 @@
 //!   engine's threads may have none yet, or that of another device, and are left as they were.
 //! - Stream. Each launch asks the host for the calling thread's current stream on the device. A null handle is the
 //!   context's default stream.
+//! - Memory. A call's memory is the host's. Only the check of a kernel allocates here, and copies with unified addresses.
 //! - Arguments. The kernel has one parameter, so the list has one pointer, to the struct. The driver
 //!   copies it before `cuLaunchKernel` returns.
 
@@ -14,8 +15,8 @@ use super::library::{Cu, DRIVER, Handle};
 use super::machine::{Kernel, Machine};
 use super::nvrtc;
 use super::variant::Variant;
-use crate::{Error, Host, Result};
-use std::ffi::{CStr, c_int};
+use crate::{Error, Host, Memory, Result};
+use std::ffi::{CStr, CString, c_int};
 use std::ptr::null_mut;
 
 /// The most blocks along a grid's first dimension.
@@ -145,12 +146,30 @@ impl Driver {
 impl Machine for Driver {
     fn compile(&self, host: &dyn Host, variant: Variant) -> Result<Box<dyn Kernel>> {
         let image = nvrtc::compile(host, variant, self.capability).map_err(Error::Failed)?;
+        let name = CString::new(variant.name()).unwrap_or_default();
         // SAFETY: the image is whole, and the driver copies it. The module is never unloaded.
         let function = self.in_context(|cu| unsafe {
             let module = cu.get(null_mut(), |module| (cu.cuModuleLoadData)(module, image.code.as_ptr()))?;
-            cu.get(null_mut(), |function| (cu.cuModuleGetFunction)(function, module, c"kernel".as_ptr()))
+            cu.get(null_mut(), |function| (cu.cuModuleGetFunction)(function, module, name.as_ptr()))
         })?;
         Ok(Box::new(Function { driver: *self, function, threads: variant.threads() }))
+    }
+
+    fn allocate(&self, host: &dyn Host, bytes: usize) -> Result<Box<dyn Memory>> {
+        let stream = host.stream(self.index)?;
+        // SAFETY: it writes one address.
+        let address = self
+            .in_context(|cu| cu.get(null_mut(), |address| unsafe { (cu.cuMemAlloc_v2)(address, bytes) }))?;
+        Ok(Box::new(Allocation { driver: *self, stream, address }))
+    }
+
+    unsafe fn copy(&self, host: &dyn Host, from: *const u8, to: *mut u8, bytes: usize) -> Result<()> {
+        let stream = host.stream(self.index)?;
+        // SAFETY: the caller's promise, and the copy has ended when this returns.
+        self.in_context(|cu| unsafe {
+            cu.check((cu.cuMemcpyAsync)(to, from, bytes, stream))?;
+            cu.check((cu.cuStreamSynchronize)(stream))
+        })
     }
 
     fn is_capturing(&self, host: &dyn Host) -> Result<bool> {
@@ -164,6 +183,31 @@ impl Machine for Driver {
 
     fn has_slow_f64(&self) -> bool {
         self.slow_f64
+    }
+}
+
+struct Allocation {
+    driver: Driver,
+    stream: Handle,
+    address: *mut u8,
+}
+
+// SAFETY: any thread may free it in its context.
+unsafe impl Send for Allocation {}
+
+impl Memory for Allocation {
+    fn address(&mut self) -> *mut u8 {
+        self.address
+    }
+}
+
+impl Drop for Allocation {
+    fn drop(&mut self) {
+        // SAFETY: the kernels that use it have ended when it is freed. The next call reports any failure.
+        let _ = self.driver.in_context(|cu| unsafe {
+            cu.check((cu.cuStreamSynchronize)(self.stream))?;
+            cu.check((cu.cuMemFree_v2)(self.address))
+        });
     }
 }
 

@@ -7,7 +7,7 @@ use super::driver::Driver;
 use super::machine::{Kernel, Machine};
 use super::record;
 use super::variant::Variant;
-use crate::{Error, Host, Result};
+use crate::{Device, Error, Host, Memory, Result, Threads};
 use libloading::Library;
 use std::cell::Cell;
 use std::ffi::{CStr, c_char};
@@ -64,6 +64,21 @@ impl Machine for Emulator {
             plain: build(variant, "").map_err(Error::Failed)?,
             counting: OnceLock::new(),
         }))
+    }
+
+    fn allocate(&self, host: &dyn Host, bytes: usize) -> Result<Box<dyn Memory>> {
+        self.0.map_or_else(|| Threads(1).allocate(Device::Cpu, bytes), |driver| driver.allocate(host, bytes))
+    }
+
+    unsafe fn copy(&self, host: &dyn Host, from: *const u8, to: *mut u8, bytes: usize) -> Result<()> {
+        // SAFETY: the caller's promise, and all of this machine's memory is the CPU's.
+        unsafe {
+            match self.0 {
+                Some(driver) => return driver.copy(host, from, to, bytes),
+                None => to.copy_from_nonoverlapping(from, bytes),
+            }
+        }
+        Ok(())
     }
 
     fn is_capturing(&self, host: &dyn Host) -> Result<bool> {

@@ -27,6 +27,18 @@ pub fn has_slow_f64(device: Device) -> bool {
     Gpu::of(device).and_then(|gpu| gpu.compiled.get()).is_some_and(|compiled| compiled.machine.has_slow_f64())
 }
 
+/// Whether this thread's work on `device` is being captured into a graph, so that nothing may be copied to it.
+pub fn is_capturing(host: &dyn Host, device: Device) -> bool {
+    let Some(gpu) = Gpu::of(device) else { return false };
+    gpu.compiled().and_then(|compiled| compiled.machine.is_capturing(host)).unwrap_or(false)
+}
+
+/// Whether `GUIDED_FILTER_CUDA_KERNELS` leaves the kernels on.
+pub fn is_enabled() -> bool {
+    static ENABLED: LazyLock<bool> = LazyLock::new(|| switch("GUIDED_FILTER_CUDA_KERNELS").unwrap_or(true));
+    *ENABLED
+}
+
 /// Why the kernels were given up on `device`, if they were.
 pub fn fault(device: Device) -> Option<&'static str> {
     Some(Gpu::of(device)?.fault.get()?)
@@ -37,10 +49,10 @@ pub fn guarded(
     host: &dyn Host,
     device: Device,
     probe: Probe,
-    work: &dyn Fn(&Launcher) -> Result<()>,
+    work: &dyn Fn(Launcher) -> Result<()>,
 ) -> Result<()> {
     let gpu = Gpu::of(device).ok_or(Error::Declined)?;
-    gpu.survive(gpu.check(host, probe).and_then(|launcher| work(&launcher)))
+    gpu.survive(gpu.check(host, probe).and_then(work))
 }
 
 type Open = fn(usize) -> Result<Box<dyn Machine>>;
@@ -58,7 +70,7 @@ impl Gpu {
     fn of(device: Device) -> Option<&'static Self> {
         static GPUS: LazyLock<Mutex<HashMap<Device, &Gpu>>> = LazyLock::new(Mutex::default);
         let open: Open = match device {
-            _ if !*ENABLED => return None,
+            _ if !is_enabled() => return None,
             Device::Cuda(_) => |index| Ok(Box::new(Driver::open(index)?)),
             #[cfg(feature = "cuda-emulation")]
             Device::Cpu if runs_on(device) => |_| super::emulator::open(),
@@ -71,17 +83,21 @@ impl Gpu {
         }))
     }
 
+    fn compiled(&self) -> Result<&Compiled> {
+        let index = if let Device::Cuda(index) = self.device { index } else { 0 };
+        match self.compiled.get() {
+            Some(compiled) => Ok(compiled),
+            None => (self.open)(index).map(|machine| self.compiled.get_or_init(|| Compiled::new(machine))),
+        }
+    }
+
     /// A launcher for the kernels of `probe`, if they have passed it or pass it now.
     fn check<'a>(&'a self, host: &'a dyn Host, probe: Probe) -> Result<Launcher<'a>> {
         if self.fault.get().is_some() {
             return Err(Error::Declined);
         }
-        let index = if let Device::Cuda(index) = self.device { index } else { 0 };
-        let compiled = match self.compiled.get() {
-            Some(compiled) => compiled,
-            None => (self.open)(index).map(|machine| self.compiled.get_or_init(|| Compiled::new(machine)))?,
-        };
-        let launcher = Launcher { compiled, host, device: self.device, build: probe.build };
+        let compiled = self.compiled()?;
+        let launcher = Launcher { compiled, host, device: self.device, build: probe.build, rehearses: false };
         if lock(&self.passed).contains(&probe) {
             return Ok(launcher);
         }
@@ -95,7 +111,7 @@ impl Gpu {
         if let Err(error) = probe.compare(&launcher) {
             // Any call to the driver tells whether the context is lost.
             compiled.machine.is_capturing(host)?;
-            // A failure of the host or of the reference says nothing of the kernels, so they are tried again next time.
+            // A lack of memory says nothing of the kernels, so they are tried again next time.
             return Err(if matches!(error, Error::Failed(_) | Error::Lost(_)) {
                 error
             } else {
@@ -125,8 +141,6 @@ fn warn(why: &str) {
     // A closed standard error must not stop the program.
     let _ = std::io::Write::write_all(&mut std::io::stderr(), warning.as_bytes());
 }
-
-static ENABLED: LazyLock<bool> = LazyLock::new(|| switch("GUIDED_FILTER_CUDA_KERNELS").unwrap_or(true));
 
 /// Whether `device` is a GPU, or the CPU standing in for one.
 pub fn runs_on(device: Device) -> bool {

@@ -6,7 +6,7 @@ use super::variant::{Pass, Program, Variant};
 use crate::backend::Backend;
 use crate::host::Buffer;
 use crate::task::working;
-use crate::{Device, Error, Finite, Gradients, Host, Kind, Result, Task, View as Image, ViewMut};
+use crate::{Device, Error, Finite, Gradients, Host, Kind, Result, Task, Usage, View as Image, ViewMut};
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -60,12 +60,18 @@ pub struct Launcher<'a> {
     pub host: &'a dyn Host,
     pub device: Device,
     pub build: Build,
+    /// Whether it only asks the host for memory, and launches nothing.
+    pub rehearses: bool,
 }
 
 impl Launcher<'_> {
     /// # Safety
     /// As [`Kernel::launch`].
     pub unsafe fn launch(&self, variant: Variant, arguments: &Arguments) -> Result<()> {
+        if self.rehearses {
+            return Ok(());
+        }
+        Usage::note(|usage| usage.launched.extend([variant.name()]));
         // SAFETY: passed on to the caller.
         let outcome = self
             .compiled

@@ -5,6 +5,7 @@
 
 use crate::Host;
 use libloading::Library;
+use std::borrow::Cow;
 use std::ffi::{c_char, c_int, c_uint, c_void};
 use std::path::{Path, PathBuf};
 use std::sync::{LazyLock, OnceLock};
@@ -50,6 +51,10 @@ functions!(Cu {
     cuCtxPopCurrent_v2(&mut Handle);
     cuModuleLoadData(&mut Handle, *const u8);
     cuModuleGetFunction(&mut Handle, Handle, *const c_char);
+    cuMemAlloc_v2(&mut *mut u8, usize);
+    cuMemFree_v2(*mut u8);
+    cuMemcpyAsync(*mut u8, *const u8, usize, Handle);
+    cuStreamSynchronize(Handle);
     cuStreamIsCapturing(Handle, &mut c_int);
     cuLaunchKernel(Handle, c_uint, c_uint, c_uint, c_uint, c_uint, c_uint, c_uint, Handle, *mut *mut c_void, *mut *mut c_void);
 });
@@ -73,44 +78,77 @@ pub static DRIVER: LazyLock<Result<Cu, String>> =
     LazyLock::new(|| Cu::load(Path::new(if cfg!(windows) { "nvcuda.dll" } else { "libcuda.so.1" })));
 
 impl Nvrtc {
-    /// That of the first host to ask.
+    /// The one that `GUIDED_FILTER_NVRTC` names, or else that of the first host to ask.
     pub fn of(host: &dyn Host) -> Result<&'static Self, String> {
         static NVRTC: OnceLock<Result<Nvrtc, String>> = OnceLock::new();
-        NVRTC.get_or_init(|| find(host.toolkit())).as_ref().map_err(String::clone)
+        let load = || {
+            let named = std::env::var_os("GUIDED_FILTER_NVRTC").filter(|file| !file.is_empty());
+            let file = named.map_or_else(|| find(host.toolkit()), PathBuf::from);
+            // NVRTC opens its built-ins by name, which finds them once they are loaded.
+            for builtins in libraries(file.parent()).filter(|file| is_builtins(file)) {
+                // SAFETY: this is NVIDIA's library, and it stays loaded.
+                std::mem::forget(unsafe { Library::new(builtins) });
+            }
+            Self::load(&file)
+                .map_err(|error| format!("{error}; set GUIDED_FILTER_NVRTC to the file of NVRTC's library"))
+        };
+        NVRTC.get_or_init(load).as_ref().map_err(String::clone)
     }
 }
 
-/// From one of `folders`, or else by its versioned name.
-fn find((major, folders): (i64, Vec<PathBuf>)) -> Result<Nvrtc, String> {
-    let files = folders.iter().flat_map(std::fs::read_dir).flatten();
-    let files = files.flatten().filter(|file| is_nvrtc(&file.file_name().to_string_lossy(), major));
-    let (builtins, own): (Vec<_>, Vec<_>) =
-        files.partition(|file| file.file_name().to_string_lossy().contains("builtins"));
-    // NVRTC opens its built-ins by name, which finds them once they are loaded.
-    // SAFETY: this is NVIDIA's library, and it stays loaded.
-    std::mem::forget(builtins.first().map(|file| unsafe { Library::new(file.path()) }));
-    let name = if cfg!(windows) { format!("nvrtc64_{major}0_0.dll") } else { format!("libnvrtc.so.{major}") };
-    Nvrtc::load(&own.first().map_or(PathBuf::from(name), |file| file.path()))
+/// The NVRTC of this major version in one of `folders`, or else the name by which the system finds it.
+fn find((major, folders): (i64, Vec<PathBuf>)) -> PathBuf {
+    let is_wanted = |file: &PathBuf| !is_builtins(file) && has_version(file, major);
+    libraries(folders).find(is_wanted).unwrap_or_else(|| system_name(major, cfg!(windows)).into())
 }
 
-/// Whether a file is NVRTC or its built-ins, by the names that they have on Linux and on Windows.
-fn is_nvrtc(name: &str, major: i64) -> bool {
-    let on_linux = name.starts_with("libnvrtc") && name.contains(&format!(".so.{major}"));
-    let on_windows =
-        name.starts_with("nvrtc") && name.contains(&format!("64_{major}")) && name.ends_with(".dll");
+/// Every release from 11.2 to 11.8 has the name of 11.2.
+fn system_name(major: i64, on_windows: bool) -> String {
+    match (major, on_windows) {
+        (11, false) => "libnvrtc.so.11.2".into(),
+        (11, true) => "nvrtc64_112_0.dll".into(),
+        (_, false) => format!("libnvrtc.so.{major}"),
+        (_, true) => format!("nvrtc64_{major}0_0.dll"),
+    }
+}
+
+/// The files of NVRTC and of its built-ins in `folders`.
+fn libraries(folders: impl IntoIterator<Item = impl AsRef<Path>>) -> impl Iterator<Item = PathBuf> {
+    let files = folders.into_iter().flat_map(std::fs::read_dir).flatten().flatten();
+    files.map(|file| file.path()).filter(|file| is_nvrtc(file))
+}
+
+fn name(file: &Path) -> Cow<'_, str> {
+    file.file_name().unwrap_or_default().to_string_lossy()
+}
+
+fn is_nvrtc(file: &Path) -> bool {
+    let name = name(file);
+    let on_linux = name.starts_with("libnvrtc") && name.contains(".so.");
+    let on_windows = name.starts_with("nvrtc") && name.ends_with(".dll");
     (on_linux || on_windows) && !name.contains(".alt.")
+}
+
+fn is_builtins(file: &Path) -> bool {
+    name(file).contains("builtins")
+}
+
+fn has_version(file: &Path, major: i64) -> bool {
+    name(file).contains(&format!(".so.{major}")) || name(file).contains(&format!("64_{major}"))
 }
 
 #[test]
 fn nvrtc_is_known_by_its_names() {
-    let own =
-        ["libnvrtc.so.13", "libnvrtc-builtins.so.13.2", "nvrtc64_130_0.dll", "nvrtc-builtins64_132.dll"];
-    let others = [
-        "libnvrtc.so",
-        "libnvrtc.alt.so.13",
-        "nvrtc64_120_0.dll",
-        "nvrtc64_130_0.alt.dll",
-        "caffe2_nvrtc.dll",
+    let is_of = |name: &str, major| is_nvrtc(name.as_ref()) && has_version(name.as_ref(), major);
+    let own = [
+        (11, ["libnvrtc.so.11.2", "nvrtc64_112_0.dll"]),
+        (12, ["libnvrtc.so.12", "nvrtc64_120_0.dll"]),
+        (13, ["libnvrtc.so.13", "nvrtc64_130_0.dll"]),
     ];
-    assert!(own.iter().all(|name| is_nvrtc(name, 13)) && !others.iter().any(|name| is_nvrtc(name, 13)));
+    for (major, names) in own {
+        assert_eq!([false, true].map(|on_windows| system_name(major, on_windows)), names);
+        assert!(names.iter().all(|name| is_of(name, major) && !is_of(name, major + 1)));
+    }
+    let others = ["libnvrtc.so", "libnvrtc.alt.so.13", "nvrtc64_130_0.alt.dll", "caffe2_nvrtc.dll"];
+    assert!(!others.iter().any(|name| is_of(name, 13)));
 }

@@ -5,10 +5,19 @@
 
 use super::arguments::Arguments;
 use super::variant::Variant;
-use crate::{Host, Result};
+use crate::{Host, Memory, Result};
 
 pub trait Machine: Send + Sync {
     fn compile(&self, host: &dyn Host, variant: Variant) -> Result<Box<dyn Kernel>>;
+
+    /// Memory for checking a kernel, which asks nothing of the host. Dropping it waits for the host's stream.
+    fn allocate(&self, host: &dyn Host, bytes: usize) -> Result<Box<dyn Memory>>;
+
+    /// Copies between such memory and the CPU's, after the work on the host's stream, and waits for that.
+    ///
+    /// # Safety
+    /// Both must have so many `bytes`, which do not overlap.
+    unsafe fn copy(&self, host: &dyn Host, from: *const u8, to: *mut u8, bytes: usize) -> Result<()>;
 
     /// Whether this thread's work is being captured into a graph, so that nothing may wait for it.
     fn is_capturing(&self, host: &dyn Host) -> Result<bool>;

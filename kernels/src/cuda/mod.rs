@@ -18,6 +18,7 @@ mod fit;
 mod gpu;
 mod launcher;
 mod library;
+mod lists;
 mod machine;
 #[doc(hidden)]
 pub mod nvrtc;
@@ -28,8 +29,6 @@ mod probe;
 pub mod record;
 mod resample;
 mod shapes;
-#[cfg(feature = "cuda-emulation")]
-mod sweep;
 mod tiling;
 #[doc(hidden)]
 pub mod variant;
@@ -37,6 +36,7 @@ mod window;
 
 pub(crate) use backend::Cuda;
 pub use driver::{Hardware, hardware};
-pub use gpu::{fault, is_usable, runs_on};
+pub use gpu::{fault, is_capturing, is_enabled, is_usable, runs_on};
+pub use nvrtc::compile_usual;
 pub(crate) use shapes::gradient_shapes;
 pub use shapes::{covers_fit, covers_size, covers_upsampling};

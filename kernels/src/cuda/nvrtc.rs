@@ -3,9 +3,13 @@
 use super::cache;
 use super::library::{Handle, Nvrtc};
 use super::variant::Variant;
-use crate::Host;
+use crate::{Error, Host};
 use std::ffi::{CString, c_int};
+use std::path::PathBuf;
 use std::ptr::{null, null_mut};
+
+/// The compiler recurses deeply, and Rust's threads start with less than a program's first one.
+const STACK_BYTES: usize = 32 << 20;
 
 /// What NVRTC makes of a kernel.
 pub struct Image {
@@ -26,13 +30,46 @@ pub fn compile(host: &dyn Host, variant: Variant, capability: i32) -> Result<Ima
     let nearest = nearest.ok_or_else(|| format!("NVRTC does not compile for sm_{capability}"))?;
     let target =
         format!("--gpu-architecture={}_{nearest}", if nearest == capability { "sm" } else { "compute" });
-    // Line numbers change no instruction. They are what profilers and our own count go by.
-    let options = [&target, "--std=c++17", "--ptxas-options=-v", "--generate-line-info"];
+    let options = [
+        &target,
+        "--std=c++17",
+        // Up to 13.0, a generic lambda is otherwise taken for a function of the host.
+        "--device-as-default-execution-space",
+        "--ptxas-options=-v",
+        // Line numbers change no instruction. They are what profilers and our own count go by.
+        "--generate-line-info",
+    ];
     let source = variant.source();
-    let [code, log] = cache::kept((&source, options, nvrtc.version()?), || {
-        nvrtc.build(&source, &options, nearest == capability)
-    })?;
+    let build = || on_own_thread(|| nvrtc.build(&source, &options, nearest == capability));
+    let [code, log] = cache::kept((&source, options, nvrtc.version()?), build)?;
     Ok(Image { code, log: text(&log) })
+}
+
+/// Compiles the kernels of the usual calls into the cache, for an architecture such as `sm_90`. It needs no GPU.
+/// Returns how many they are, and the folder that holds them.
+///
+/// # Errors
+/// If the name is no architecture's, NVRTC is missing, a kernel does not compile, or the cache cannot be written.
+pub fn compile_usual(host: &dyn Host, architecture: &str) -> crate::Result<(usize, PathBuf)> {
+    let name = architecture.trim().to_ascii_lowercase();
+    let digits = name.trim_start_matches("sm").trim_start_matches('_').replace('.', "");
+    let Some(capability) = digits.parse().ok().filter(|number| (10..1000).contains(number)) else {
+        return Err(Error::argument("the architecture", architecture, "a name such as sm_86 or sm_90"));
+    };
+    let folder = cache::writable().map_err(Error::Failed)?;
+    let variants = Variant::usual(capability);
+    host.for_each(variants.len(), host.threads(), &|index| {
+        compile(host, variants[index], capability).map(drop).map_err(Error::Failed)
+    })?;
+    Ok((variants.len(), folder))
+}
+
+/// Before 12.6.2, NVRTC resets the locale of the thread that calls it, and with that Python's encoding.
+fn on_own_thread<T: Send>(work: impl FnOnce() -> Result<T, String> + Send) -> Result<T, String> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work);
+        thread.map_err(|error| error.to_string())?.join().map_err(|_| "NVRTC's thread panicked")?
+    })
 }
 
 fn text(log: &[u8]) -> String {

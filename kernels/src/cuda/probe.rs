@@ -1,6 +1,7 @@
 //! The small problem on which kernels must match the CPU's before they are used.
 
 use super::launcher::{Build, Launcher};
+use super::machine::Machine;
 use super::shapes::gradient_shapes;
 use crate::backend::Backend;
 use crate::cpu::{self, Cpu};
@@ -8,9 +9,11 @@ use crate::host::Buffer;
 use crate::task::working;
 use crate::{
     Alignment, Border, BoxTask, Boxing, Device, EnlargeTask, Eps, Error, Finite, FitTask, Gradients, Host,
-    InstructionSet, Kind, Mode, Placement, Product, Result, Shape, ShrinkTask, Task, UpsampleTask, View,
-    Weights, Window,
+    InstructionSet, Kind, Memory, Mode, Placement, Product, Result, Shape, ShrinkTask, Task, Threads,
+    UpsampleTask, View, Weights, Window,
 };
+use std::ffi::c_void;
+use std::path::PathBuf;
 
 /// Several bands and strips of tiles, for the larger blocks too, and rows of whole packs.
 const SIZE: [usize; 2] = [35, 260];
@@ -37,9 +40,36 @@ pub struct Probe {
     pub kinds: [Kind; 2],
 }
 
+/// A host with the machine's memory in place of its own, which may be measured out for the call alone.
+struct Checking<'a> {
+    host: &'a dyn Host,
+    machine: &'a dyn Machine,
+}
+
+// SAFETY: the machine's memory is new and aligned, and is freed only after the work on this stream.
+unsafe impl Host for Checking<'_> {
+    fn on_threads(&self, workers: usize, work: &(dyn Fn() + Sync)) -> Result<()> {
+        self.host.on_threads(workers, work)
+    }
+
+    fn allocate(&self, _: Device, bytes: usize) -> Result<Box<dyn Memory>> {
+        self.machine.allocate(self.host, bytes)
+    }
+
+    fn stream(&self, index: usize) -> Result<*mut c_void> {
+        self.host.stream(index)
+    }
+
+    fn toolkit(&self) -> (i64, Vec<PathBuf>) {
+        self.host.toolkit()
+    }
+}
+
 /// Where a probe runs.
 struct Side<'a> {
     host: &'a dyn Host,
+    /// That of its memory, unless that is the CPU's.
+    machine: Option<&'a dyn Machine>,
     device: Device,
     backend: &'a dyn Backend,
     shapes: fn(&Task) -> Gradients<Shape>,
@@ -48,11 +78,25 @@ struct Side<'a> {
 impl Probe {
     /// Fails unless the kernels' results are the CPU's. This waits for the device.
     pub fn compare(&self, launcher: &Launcher) -> Result<()> {
-        let (&Launcher { host, device, .. }, set) = (launcher, InstructionSet::widest());
-        let reference =
-            Side { host, device: Device::Cpu, backend: &Cpu { host, set }, shapes: cpu::gradient_shapes };
-        let expected = self.run(&reference).map_err(|_| Error::Declined)?;
-        let actual = self.run(&Side { host, device, backend: launcher, shapes: gradient_shapes })?;
+        let cpu = Cpu { host: &Threads(1), set: InstructionSet::widest() };
+        let reference = Side {
+            host: cpu.host,
+            machine: None,
+            device: Device::Cpu,
+            backend: &cpu,
+            shapes: cpu::gradient_shapes,
+        };
+        let expected = self.run(&reference)?;
+
+        let machine = &*launcher.compiled.machine;
+        let host = &Checking { host: launcher.host, machine };
+        let actual = self.run(&Side {
+            host,
+            machine: Some(machine),
+            device: launcher.device,
+            backend: &Launcher { host, ..*launcher },
+            shapes: gradient_shapes,
+        })?;
         for ((kind, actual), (other, expected)) in actual.iter().zip(&expected) {
             let share = match std::cmp::min_by_key(kind, other, |kind| kind.bytes()) {
                 Kind::Half | Kind::BFloat16 => 1e-2,
@@ -135,7 +179,7 @@ impl Probe {
         let Some(needed) = self.needed else {
             let mut output = side.host.buffer(side.device, size, kind)?;
             side.backend.forward(task, &output.view_mut(), &Finite::default())?;
-            return Ok(vec![read(&mut output)?]);
+            return Ok(vec![side.read(&output)?]);
         };
         // A gradient whose rows overlap is not packed, so the kernel that packs one is checked too.
         let grad = side.pattern(size, kind, 1.9, None)?;
@@ -149,7 +193,8 @@ impl Probe {
         }
         let to = Gradients::from(buffers.each_mut().map(|buffer| buffer.as_mut().map(Buffer::view_mut)));
         side.backend.backward(task, &Finite::default(), grad_view, &to)?;
-        let mut results = buffers.iter_mut().flatten().map(read).collect::<Result<Vec<_>>>()?;
+        let mut results =
+            buffers.iter().flatten().map(|buffer| side.read(buffer)).collect::<Result<Vec<_>>>()?;
         // The two sides leave different sums over the gradient of eps to their caller.
         if needed[2] {
             let (_, shares) = &mut results[usize::from(needed[0]) + usize::from(needed[1])];
@@ -162,7 +207,7 @@ impl Probe {
 impl Side<'_> {
     /// Fixed values from 0.1 to 0.9 that look random, with a NaN at one pixel of the second channel if asked.
     fn pattern(&self, size: [usize; 5], kind: Kind, seed: f64, nan: Option<[usize; 3]>) -> Result<Buffer> {
-        let mut staged = self.host.buffer(Device::Cpu, size, kind)?;
+        let mut staged = <dyn Host>::buffer(&Threads(1), Device::Cpu, size, kind)?;
         let view = staged.view_mut();
         for index in 0..view.0.span() {
             let (plane, pixel) = locate(size, index);
@@ -179,9 +224,31 @@ impl Side<'_> {
                 }
             }
         }
-        let (mut bytes, mut buffer) =
-            (vec![0; view.0.span() * kind.bytes()], self.host.buffer(self.device, size, kind)?);
-        staged.memory.read(&mut bytes).and_then(|()| buffer.memory.write(&bytes)).map(|()| buffer)
+        let Some(machine) = self.machine else { return Ok(staged) };
+        let buffer = self.host.buffer(self.device, size, kind)?;
+        // SAFETY: both are dense, and of one size and kind.
+        unsafe { machine.copy(self.host, view.0.data, buffer.view().data, view.0.span() * kind.bytes()) }?;
+        Ok(buffer)
+    }
+
+    fn read(&self, buffer: &Buffer) -> Result<(Kind, Vec<f64>)> {
+        let (View { data, size, kind, .. }, len) = (buffer.view(), buffer.view().span());
+        let mut words = vec![0f64; len];
+        let (to, bytes) = (words.as_mut_ptr().cast::<u8>(), len * kind.bytes());
+        // SAFETY: the buffer is dense, and no kind is wider than a word.
+        unsafe {
+            match self.machine {
+                Some(machine) => machine.copy(self.host, data, to, bytes)?,
+                None => to.copy_from_nonoverlapping(data, bytes),
+            }
+        }
+        let mut view = View::new(&words, &size)?;
+        view.kind = kind;
+        let value = |index| {
+            let ([n, c], pixel) = locate(size, index);
+            if kind == Kind::Int64 { words[index].to_bits() as f64 } else { view.plane(n, c).get(pixel) }
+        };
+        Ok((kind, (0..len).map(value).collect()))
     }
 }
 
@@ -189,17 +256,4 @@ impl Side<'_> {
 fn locate([_, channels, _, height, width]: [usize; 5], index: usize) -> ([usize; 2], [usize; 3]) {
     let (plane, row) = (index / (height * width), index / width % height);
     ([plane / channels, plane % channels], [0, row, index % width])
-}
-
-fn read(buffer: &mut Buffer) -> Result<(Kind, Vec<f64>)> {
-    let (View { size, kind, .. }, len) = (buffer.view(), buffer.view().span());
-    let mut words = vec![0f64; len];
-    buffer.memory.read(&mut bytemuck::cast_slice_mut(&mut words)[..len * kind.bytes()])?;
-    let mut view = View::new(&words, &size)?;
-    view.kind = kind;
-    let value = |index| {
-        let ([n, c], pixel) = locate(size, index);
-        if kind == Kind::Int64 { words[index].to_bits() as f64 } else { view.plane(n, c).get(pixel) }
-    };
-    Ok((kind, (0..len).map(value).collect()))
 }

@@ -139,6 +139,10 @@ impl Pass {
 }
 
 impl Program {
+    fn name(self) -> String {
+        if let Self::Enlarging(step) = self { format!("{step:?}") } else { format!("{self:?}") }
+    }
+
     pub(super) fn resamples(self) -> bool {
         matches!(
             self,
@@ -189,7 +193,19 @@ impl Variant {
         features < MOST_FEATURES || !double
     }
 
-    /// The CUDA C++ of this variant, whose entry point is `kernel`.
+    /// The entry point, by which a profiler lists the kernel. Variants of one program and one pass share it.
+    pub fn name(self) -> String {
+        let pass = match self.pass {
+            Pass::Narrow(_) => "Narrow",
+            Pass::Prefix => "Prefix",
+            Pass::Wide => "Wide",
+            Pass::Resample => "",
+            Pass::Packed(_) => "Packed",
+        };
+        format!("guided_filter_{}{pass}", self.program.name())
+    }
+
+    /// The CUDA C++ of this variant.
     pub fn source(self) -> String {
         let pair =
             if self.pass.packing().is_some_and(|packing| packing.paired) { kernel_file!("pair") } else { "" };
@@ -228,11 +244,10 @@ impl Variant {
         let mut text = format!("constexpr int THREADS = {}, G = {features};\n", self.threads());
         let mut define =
             |name: &str, value: &dyn std::fmt::Display| text += &format!("#define {name} {value}\n");
-        if let Program::Enlarging(step) = program {
-            define("Program", &format!("{step:?}"));
+        define("kernel", &self.name());
+        define("Program", &program.name());
+        if let Program::Enlarging(_) = program {
             ENLARGING.iter().for_each(|(name, value)| define(name, &format!("float({value:e})")));
-        } else {
-            define("Program", &format!("{program:?}"));
         }
         define("REAL", &real);
         define("ROUGH", &if paired { "float" } else { real });
