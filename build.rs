@@ -12,7 +12,9 @@ fn main() {
         return;
     }
     let Some(lib) = libraries() else {
-        println!("cargo::error=libtorch was not found: set LIBTORCH to a libtorch 2.15.0 folder");
+        println!(
+            "cargo::error=libtorch was not found: set LIBTORCH to the folder of the libtorch that your tch needs"
+        );
         return;
     };
     let include = variable("LIBTORCH_INCLUDE").map_or_else(|| lib.join(".."), PathBuf::from).join("include");

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Finds or installs what the project needs. Sourced by the other scripts.
 
-TORCH_VERSION=2.15.0
+CHECKOUT=$(cd "${BASH_SOURCE[0]%/*}/.." && pwd)
 CACHE=${GUIDED_FILTER_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/tch-guided-filter}
 [[ $CACHE == /* ]] || CACHE=$PWD/$CACHE
 
@@ -77,6 +77,39 @@ python_torch() {
     python3 -c 'import importlib.util as u; print(u.find_spec("torch").submodule_search_locations[0])' 2>/dev/null || true
 }
 
+# Prints the version of libtorch that a build's tch needs, or nothing if it has no tch. The arguments go to cargo metadata.
+torch_of_build() {
+    local folder
+    folder=$(cargo metadata --format-version 1 --filter-platform "$(rustc --print host-tuple)" "$@" |
+        grep -o '"manifest_path":"[^"]*/torch-sys[^"/]*/' | sed -n '1s/.*:"//p') || true
+    [[ -z $folder ]] || sed -n 's/^const TORCH_VERSION: &str = "\(.*\)";$/\1/p' "$folder/build.rs"
+}
+
+# Sets TORCH_VERSION for the build that these arguments of cargo's ask for. Outside a crate that has tch, it is this checkout's.
+find_torch_version() {
+    local options=(--quiet)
+    while (($#)) && [[ $1 != -- ]]; do
+        case $1 in
+            --manifest-path | --config) options+=("$1" "${2:-}") ;;
+            --path) options+=(--manifest-path "${2:-}/Cargo.toml") ;;
+            --path=*) options+=(--manifest-path "${1#*=}/Cargo.toml") ;;
+            --git | --git=*) options+=(--manifest-path "$CHECKOUT/Cargo.toml") ;;
+            --manifest-path=* | --config=* | --locked | --offline | --frozen) options+=("$1") ;;
+        esac
+        shift
+    done
+    TORCH_VERSION=$(torch_of_build "${options[@]}" 2>/dev/null)
+    [[ -n $TORCH_VERSION ]] || TORCH_VERSION=$(torch_of_build --manifest-path "$CHECKOUT/Cargo.toml")
+    [[ -n $TORCH_VERSION ]] || die "cargo could not tell which tch this build has. The reason is above."
+}
+
+# copy_for_tch VERSION FOLDER: a copy of this checkout's files that builds with that tch, such as 0.24.
+copy_for_tch() {
+    mkdir -p "$2"
+    (cd "$CHECKOUT" && git ls-files -z | tar -c --null -T -) | tar -x -C "$2"
+    sed -i.before -E "s/^(tch|torch-sys) = \".*\"/\1 = \"$1\"/" "$2/Cargo.toml"
+}
+
 install_libtorch() {
     local flavour=${GUIDED_FILTER_TORCH:-}
     if [[ -z $flavour ]]; then
@@ -96,7 +129,9 @@ install_libtorch() {
     LIBTORCH=$dir/torch
 }
 
+# The arguments are cargo's.
 find_libtorch() {
+    find_torch_version "$@"
     case ${LIBTORCH_USE_PYTORCH:-} in 0 | false | no | off) unset LIBTORCH_USE_PYTORCH ;; esac
     if [[ -z ${LIBTORCH:-} ]]; then
         local found
@@ -114,7 +149,7 @@ find_libtorch() {
     local version fix="Point LIBTORCH at libtorch $TORCH_VERSION, or unset LIBTORCH and LIBTORCH_USE_PYTORCH to have it installed."
     version=$(libtorch_version "$LIBTORCH")
     [[ -n $version ]] || die "there is no libtorch in $LIBTORCH. $fix"
-    [[ $version == "$TORCH_VERSION" ]] || die "$LIBTORCH holds libtorch $version. $fix"
+    [[ $version == "$TORCH_VERSION" ]] || die "$LIBTORCH holds libtorch $version, and this build's tch needs $TORCH_VERSION. $fix"
     LIBTORCH=$(cd "$LIBTORCH" && pwd)
     unset LIBTORCH_USE_PYTORCH
     export LIBTORCH
@@ -129,8 +164,7 @@ find_samples() {
 
 # Puts a Python with PyTorch and the packages in scripts/requirements.txt first on PATH.
 use_python_peers() {
-    local dir=$CACHE/peers requirements
-    requirements=$(dirname "${BASH_SOURCE[0]}")/requirements.txt
+    local dir=$CACHE/peers requirements=$CHECKOUT/scripts/requirements.txt
     cmp -s "$requirements" "$dir/requirements.txt" || rm -f "$dir/.complete"
     if [[ ! -f $dir/.complete ]]; then
         require_recent_python "PyTorch and the peer implementations"
@@ -141,15 +175,14 @@ use_python_peers() {
     export PATH=$dir/bin:$PATH
 }
 
-# Builds the package in python/, and lets that Python import it.
+# Builds the package in python/ with the CUDA emulator, and lets that Python import it.
 use_python_package() {
     use_python_peers
-    local root dir
-    root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-    dir=${CARGO_TARGET_DIR:-$root/target}/python/site
+    local dir=${CARGO_TARGET_DIR:-$CHECKOUT/target}/python/site
     say "building the Python package into $dir"
-    rm -rf "$dir" "$root/python/build"
-    GUIDED_FILTER_KERNELS=1 pip_into "$dir" --quiet --no-deps --no-build-isolation "$root/python" || die "the Python package did not build."
+    rm -rf "$dir" "$CHECKOUT/python/build"
+    GUIDED_FILTER_KERNELS=1 GUIDED_FILTER_EMULATE_CUDA=1 pip_into "$dir" --quiet --no-deps --no-build-isolation "$CHECKOUT/python" ||
+        die "the Python package did not build."
     export PYTHONPATH=$dir${PYTHONPATH:+:$PYTHONPATH}
 }
 
@@ -188,6 +221,18 @@ use_onnx_runtime() {
     dir=$CACHE/onnx-1.24-$(python3 -c 'import sys; print(sys.implementation.cache_tag)')
     install_once "$dir" "onnx and ONNX Runtime" pip_into "$dir" 'onnx==1.24.*' 'onnxruntime==1.32.*'
     export PYTHONPATH=$dir${PYTHONPATH:+:$PYTHONPATH}
+}
+
+# use_nvrtc VERSION: sets NVRTC to the library of that release, such as 11.8. The newest is that of the day on which it was installed.
+use_nvrtc() {
+    local dir=$CACHE/nvrtc-$1 package
+    case $1 in
+        newest) package=nvidia-cuda-nvrtc ;;
+        1[12].*) package="nvidia-cuda-nvrtc-cu${1%.*}==$1.*" ;;
+        *) package="nvidia-cuda-nvrtc==$1.*" ;;
+    esac
+    install_once "$dir" "NVRTC $1" unpack_into "$dir" --no-deps "$package"
+    NVRTC=$(find "$dir" -name 'libnvrtc.so.*')
 }
 
 # Sets LINTERS to a folder with ruff and mypy.

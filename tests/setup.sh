@@ -5,13 +5,14 @@ script=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)/scripts/cargo
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 mkdir "$work/bin"
-for tool in awk bash cat cmp dirname mkdir rm touch uname; do ln -s "$(command -v "$tool")" "$work/bin"; done
+for tool in awk bash cat cmp dirname grep mkdir rm sed touch uname; do ln -s "$(command -v "$tool")" "$work/bin"; done
 
+arguments=(build)
 stand_in() { printf '#!/usr/bin/env bash\n%s\n' "$2" >"$work/bin/$1" && chmod +x "$work/bin/$1"; }
 # expect STATUS TEXT [VARIABLE=VALUE...]
 expect() {
     local status=0 output
-    output=$(env -i PATH="$work/bin" HOME="$work" GUIDED_FILTER_SAMPLES=unused "${@:3}" "$script" 2>&1) || status=$?
+    output=$(env -i PATH="$work/bin" HOME="$work" GUIDED_FILTER_SAMPLES=unused "${@:3}" "$script" "${arguments[@]}" 2>&1) || status=$?
     [[ $status == "$1" && $output == *"$2"* ]] || { echo "wanted status $1 and '$2', got $status and '$output'" && exit 1; }
 }
 libtorch() {
@@ -21,13 +22,25 @@ libtorch() {
 
 expect 1 "rustup"
 # shellcheck disable=SC2016 # expanded by the stand-in
-stand_in cargo 'echo "cargo with $LIBTORCH and flags [$CXXFLAGS]"'
+stand_in cargo '[[ $1 == metadata ]] || exec echo "cargo with $LIBTORCH and flags [$CXXFLAGS] for $*"
+[[ $* == *old/Cargo.toml* ]] && minor=14 || minor=15
+mkdir -p "$HOME/torch-sys-$minor"
+echo "const TORCH_VERSION: &str = \"2.$minor.0\";" >"$HOME/torch-sys-$minor/build.rs"
+echo "{\"manifest_path\":\"$HOME/torch-sys-$minor/Cargo.toml\"}"'
+stand_in rustc ''
+ln -s "$(type -P echo)" "$work/bin"
 expect 1 "C++20"
 stand_in c++ 'cat >/dev/null'
 expect 1 "python3 was not found"
 expect 1 "no libtorch in $work/none" LIBTORCH="$work/none"
 libtorch "$work/old" 14
 expect 1 "holds libtorch 2.14.0" LIBTORCH="$work/old"
+# It is the right one for a crate with another tch.
+arguments=(build --manifest-path old/Cargo.toml)
+expect 0 "cargo with $work/old" LIBTORCH="$work/old"
+arguments=(install --path old)
+expect 0 "for install --path old --locked" LIBTORCH="$work/old"
+arguments=(build)
 
 # A pip that leaves a stale file and fails, unless it is told to finish. Like Python 3.10, it finds
 # no wheel for itself and refuses one for a later Python, and it has no room
