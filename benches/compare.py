@@ -12,6 +12,7 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
+import cpu_peers
 import cv2
 import onnxruntime
 import peers
@@ -79,7 +80,7 @@ class Benchmark:
                 own = {"**ours**": double, "**ours**, `Single`": single}
                 sides = {name: running.side for name, running in own.items()}
                 peaks = {name: self.peak(each.answer["peak"], work) for name, each in own.items()}
-                rivals = list(peers.peers(work, x))
+                rivals = [*peers.peers(work), *cpu_peers.opencv(work, x)]
                 for peer in rivals:
                     call = partial(peers.run, peer.forward, x, work.step)
                     theirs = call()
@@ -250,7 +251,7 @@ class Benchmark:
                 f"**ours**, {name}": self.ours.answer(work, replace(tensor, single=single), True)
                 for name, single in (("f32", True), ("f64", False))
             }
-            peer = next(peers.peers(work, x))
+            peer = next(peers.peers(work))
             counts[peer.name] = peers.count(peer.forward, x)
             for index, (name, count) in enumerate(counts.items()):
                 cells = ["" if index else work.name, name]
@@ -276,7 +277,7 @@ class Benchmark:
                 if not error < 1e-3 * (ours.results[0].max() - ours.results[0].min()):
                     raise SystemExit(f"{work.name}: ONNX Runtime differs by {error:.2g}")
                 sides = [ours.side, timed(call)]
-                sides += [timed(peers.bilinear_in_onnx(work, options))] if work.layer else []
+                sides += [timed(cpu_peers.bilinear_in_onnx(work, options))] if work.layer else []
                 own, theirs, *plain = in_turns(sides)
             yield [work.name, ms(own), ms(theirs), ratio(theirs, own)]
             for timing in plain:

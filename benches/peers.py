@@ -1,17 +1,13 @@
-"""The other implementations, and their side of each measurement."""
+"""The other implementations in torch, and their side of each measurement."""
 
 import ctypes
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import cv2
 import kornia
-import onnx.parser
-import onnxruntime
 import torch
 from guided_filter_pytorch.guided_filter import FastGuidedFilter, GuidedFilter
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -31,8 +27,8 @@ class Peer:
     forward: Forward
 
 
-def peers(work: Work, x: list[torch.Tensor]) -> Iterator[Peer]:
-    """Every peer that can do `work`. Changes of layout are made here, outside the timing."""
+def peers(work: Work) -> Iterator[Peer]:
+    """Every peer that can do `work`."""
     upsampling = len(work.shapes) == 3
     torch.compiler.reset()
     if not work.joint:
@@ -49,14 +45,6 @@ def peers(work: Work, x: list[torch.Tensor]) -> Iterator[Peer]:
         return torch.reshape(output, shape)
 
     yield from _eager_and_compiled("kornia", "reflect", with_kornia)
-    if not work.step and x[0].is_cpu:
-        arrays = [t[0].permute(1, 2, 0).contiguous().numpy() for t in x]
-
-        def with_opencv(*_: torch.Tensor) -> torch.Tensor:
-            output = cv2.ximgproc.guidedFilter(arrays[0], arrays[1], work.radius, work.eps)
-            return torch.from_numpy(output)[None, None]
-
-        yield Peer("OpenCV", "symmetric", with_opencv)
 
 
 def _eager_and_compiled(name: str, border: str, forward: Forward) -> Iterator[Peer]:
@@ -81,16 +69,6 @@ def bilinear(size: tuple[int, ...], low: torch.Tensor) -> torch.Tensor:
 def bilinear_argmax(size: tuple[int, ...], low: torch.Tensor) -> torch.Tensor:
     """`max` is several times faster than `argmax`."""
     return bilinear(size, low).max(1).indices
-
-
-def bilinear_in_onnx(work: Work, options: Any) -> Callable[[], object]:
-    model = onnx.parser.parse_model(f"""
-        <ir_version: 8, opset_import: ["": 17]>
-        bilinear (float[N, C, h, w] low) => (float[N, C, H, W] output)
-        <int64[4] sizes = {{{", ".join(map(str, work.output_shape))}}}>
-        {{ output = Resize <mode = "linear"> (low, "", "", sizes) }}""")
-    session = onnxruntime.InferenceSession(model.SerializeToString(), options)
-    return partial(session.run, None, {"low": work.inputs()["input"].numpy()})
 
 
 def run(forward: Forward, x: list[torch.Tensor], step: bool) -> list[torch.Tensor]:

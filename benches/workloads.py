@@ -164,6 +164,17 @@ PRETRAINED = [
     replace(FEATURES, name="The same, channels-last", channels_last=True),
     CLASSES,
 ]
+# The batches of a decoder, planar and channels-last.
+_BATCHES = [
+    Work("8×21×64² to 512²", ((8, 3, 512, 512), (8, 21, 64, 64)), layer="pretrained"),
+    Work("8×1×256² to 1024²", ((8, 3, 1024, 1024), (8, 1, 256, 256)), layer="pretrained"),
+    replace(FEATURES, name="1×384×32² to 448²"),
+]
+DECODERS = _BATCHES + [
+    replace(work, name=f"{work.name}, channels-last", channels_last=True)
+    for work in _BATCHES
+    if work.shapes[1][1] > 1
+]
 # Each at about 1 MP, and at 12 MP.
 PHOTOGRAPHS = [
     [pretrained("One mask, ×4", 1, low, 4) for low in ((216, 288), (750, 1000))],

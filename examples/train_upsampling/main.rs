@@ -1,12 +1,13 @@
 //! Trains a small network through a `FastGuidedFilter` to upsample depth by 8, then runs it on a
 //! real scene that it has never seen. The network is in network.rs.
 //!
-//!     scripts/cargo run --release --example train_upsampling [-- OUTPUT_FOLDER [DEVICE]]
+//!     scripts/cargo run --release --example train_upsampling -- [FOLDER [DEVICE]] [--steps N]
 
 mod comparison;
 mod network;
 
 use anyhow::{Context, Result};
+use clap::Parser;
 use comparison::Scene;
 use indicatif::{ProgressBar, ProgressStyle};
 use network::{SCALE, Upsampler, resize};
@@ -16,24 +17,36 @@ use tch_guided_filter::DeviceChoice;
 use tch_guided_filter::imaging::fill_holes;
 use tch_guided_filter::train::Scenes;
 
-const STEPS: u64 = 3000;
 const BATCH: u64 = 4;
 const LEARNING_RATE: f64 = 3e-3;
 const TEXTURES: [&str; 6] =
     ["astronaut.png", "coffee.png", "chelsea.png", "rocket.jpg", "brick.png", "grass.png"];
 
+#[derive(Parser)]
+struct Arguments {
+    /// The folder for the picture and the weights
+    #[arg(default_value = "target/train_upsampling")]
+    folder: PathBuf,
+    /// auto, cpu, cuda, cuda:N or mps
+    #[arg(default_value = "auto")]
+    device: DeviceChoice,
+    /// How long to train
+    #[arg(long, default_value_t = 3000)]
+    steps: u64,
+}
+
 /// Trains on generated scenes, which are shapes at several depths, painted with the sample photographs.
-fn train(network: &Upsampler, store: &nn::VarStore, samples: &Path) -> Result<()> {
+fn train(network: &Upsampler, store: &nn::VarStore, samples: &Path, steps: u64) -> Result<()> {
     let scenes = Scenes::new(&TEXTURES.map(|name| samples.join(name)))?;
     let mut optimiser = nn::Adam::default().build(store, LEARNING_RATE)?;
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} {msg}, {eta} left")?;
-    let bar = ProgressBar::new(STEPS).with_style(style);
-    for step in 0..STEPS {
+    let bar = ProgressBar::new(steps).with_style(style);
+    for step in 0..steps {
         let (photos, depths) = scenes.batch(0, step * BATCH..(step + 1) * BATCH, 64)?;
         let (photos, depths) = (photos.to_device(store.device()), depths.to_device(store.device()));
         let output = network.forward(&resize(&depths, &photos, SCALE), &photos)?;
         let loss = output.mse_loss(&depths, tch::Reduction::Mean).sqrt();
-        optimiser.set_lr(LEARNING_RATE * (1.0 - step as f64 / STEPS as f64));
+        optimiser.set_lr(LEARNING_RATE * (1.0 - step as f64 / steps as f64));
         optimiser.backward_step(&loss);
         bar.set_message(format!("loss {:.4}", loss.double_value(&[])));
         bar.inc(1);
@@ -43,9 +56,8 @@ fn train(network: &Upsampler, store: &nn::VarStore, samples: &Path) -> Result<()
 }
 
 fn main() -> Result<()> {
-    let mut arguments = std::env::args().skip(1);
-    let folder = PathBuf::from(arguments.next().unwrap_or("target/train_upsampling".into()));
-    let device = arguments.next().as_deref().unwrap_or("auto").parse::<DeviceChoice>()?.resolve()?;
+    let Arguments { folder, device, steps } = Arguments::parse();
+    let device = device.resolve()?;
     let samples =
         PathBuf::from(std::env::var_os("GUIDED_FILTER_SAMPLES").context("run this through scripts/cargo")?);
     std::fs::create_dir_all(&folder).with_context(|| format!("cannot make {}", folder.display()))?;
@@ -60,7 +72,8 @@ fn main() -> Result<()> {
     let upsample =
         || tch::no_grad(|| anyhow::Ok(network.forward(&(&low / low.max()), &scene.photo)? * low.max()));
     let untrained = upsample()?;
-    train(&network, &store, &samples)?;
+    println!("Training for {steps} steps on {device:?}. On two CPU cores, 1000 steps take about a minute.");
+    train(&network, &store, &samples, steps)?;
 
     let results = [
         ("bicubic", resize(&low, &scene.photo, 1)),
