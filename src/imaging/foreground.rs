@@ -6,6 +6,9 @@ use crate::layers::check;
 use crate::{Result, box_mean};
 use tch::Tensor;
 
+/// The faintest alpha that does not round to 0 in 8 bits.
+pub const FAINTEST: f64 = 0.501 / 255.0;
+
 /// The radii of the two rounds are the short side over these.
 const DIVISORS: [i64; 2] = [10, 50];
 /// A pixel tells the colour of the foreground, and of the background, by this power of its purity.
@@ -23,7 +26,8 @@ const OPAQUE: i64 = 24;
 /// Each layer's colour is first guessed from the purest pixels nearby. A matte from a rough mask errs
 /// by more than the fringe, so the share of each layer in a pixel is read from its colour. What the
 /// guesses then leave unexplained goes to the foreground by that share. Opaque pixels are unchanged,
-/// except within 1/50 of the short side of the edge.
+/// except within 1/50 of the short side of the edge. Where `alpha` is under [`FAINTEST`] the
+/// result is 0, so nothing of the background stays hidden in a cut-out.
 ///
 /// ```
 /// use tch::{Tensor, kind::FLOAT_CPU};
@@ -67,7 +71,7 @@ pub fn estimate_foreground(photo: &Tensor, alpha: &Tensor) -> Result<Tensor> {
         let unexplained = lift.f_sub(&share.f_mul(&contrast)?)?;
         front = front.f_addcmul(&share, &unexplained)?.f_clamp_min(0)?.f_minimum(&brightest)?;
     }
-    Ok(front.cast(alpha.kind())?)
+    Ok(front.f_masked_fill(&matte.f_lt(FAINTEST)?, 0)?.cast(alpha.kind())?)
 }
 
 fn weighted_mean(image: &Tensor, weights: &Tensor, radius: usize) -> Result<Tensor> {

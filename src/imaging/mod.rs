@@ -40,7 +40,7 @@ pub use dehaze::{Dehazed, Haze, dehaze, dehaze_with};
 pub use depth::{DepthOptions, upsample_depth_classic};
 pub use feather::feather;
 pub use filtering::{denoise, enhance, smooth};
-pub use foreground::estimate_foreground;
+pub use foreground::{FAINTEST, estimate_foreground};
 pub use holes::fill_holes;
 pub use labels::upsample_labels;
 pub use tonemap::tonemap;

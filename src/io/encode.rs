@@ -15,6 +15,11 @@ use tch::{Device, Kind, Tensor};
 const JPEG_QUALITY: u8 = 95;
 
 pub fn write(picture: &Picture, format: Format, file: &mut std::fs::File) -> Fallible<()> {
+    if (!format.holds_floats() || format == Format::Tiff)
+        && let Some(picture) = picture.on_full_scale()?
+    {
+        return write(&picture, format, file);
+    }
     let (mut file, planes, shape) = (BufWriter::new(file), planes(picture, format)?, picture.pixels.size());
     // Where there is room for alpha, a second or fourth channel of data can take its place.
     let fits = matches!(shape[1], 1 | 3)
@@ -94,7 +99,7 @@ fn write_image(
         palette,
         profile: picture.profile_for(if is_grey { 1 } else { 3 }).map(<[u8]>::to_vec),
         exif: metadata.exif.as_ref().map(|block| exif::updated(block, picture.extent())),
-        xmp: metadata.xmp.as_deref().map(xmp::updated),
+        xmp: metadata.xmp.as_deref().and_then(xmp::updated),
         dpi: metadata.dpi(picture.extent()),
     };
     match (format, palette) {

@@ -3,6 +3,7 @@
 use super::format::{Format, unreadable_kind};
 use crate::{Error, Result};
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 /// The images directly in `folder`, sorted: the files that look like one by name or by content,
@@ -101,6 +102,14 @@ impl ByStem {
     }
 
     pub(crate) fn stem(path: &Path) -> String {
-        path.file_stem().unwrap_or_default().to_string_lossy().to_lowercase()
+        without_case(path.file_stem().unwrap_or_default())
     }
+}
+
+/// Equal for two names that differ only in case. Bytes that are not UTF-8 stay apart.
+pub fn without_case(name: &OsStr) -> String {
+    let chunks = name.as_encoded_bytes().utf8_chunks();
+    // No name holds a NUL.
+    let escaped = |bytes: &[u8]| bytes.iter().map(|byte| format!("\0{byte:02x}")).collect::<String>();
+    chunks.map(|chunk| chunk.valid().to_lowercase() + &escaped(chunk.invalid())).collect()
 }

@@ -20,13 +20,14 @@ impl Picture {
         if let Some(details) = &metadata.tiff {
             forgotten.extend(details.outdated(self.extent(), self.samples, format == Format::Tiff));
         }
+        let packet = metadata.xmp.as_deref().map(xmp::updated);
+        forgotten.extend((packet == Some(None)).then_some("damaged XMP"));
         let dropped = [
             (self.varying_alpha()?.is_some() && !format.holds_alpha(), "alpha"),
             (metadata.exif.is_some() && !is_tagged, "EXIF"),
             (metadata.xmp.is_some() && !is_tagged, "XMP"),
             (
-                format == Format::Jpeg
-                    && metadata.xmp.as_deref().is_some_and(|packet| !jpeg::holds_xmp(&xmp::updated(packet))),
+                format == Format::Jpeg && packet.flatten().is_some_and(|packet| !jpeg::holds_xmp(&packet)),
                 "over 64 KB of XMP",
             ),
             (has_dpi && !matches!(format, Format::Png | Format::Jpeg | Format::Tiff), "dpi"),

@@ -21,6 +21,9 @@ impl Picture {
     /// # Errors
     /// If it has more than two colours and none is dark, so that the background cannot be told.
     pub fn to_mask(&self) -> Result<Tensor> {
+        if let Some(picture) = self.on_full_scale()? {
+            return picture.to_mask();
+        }
         if let Some(alpha) = self.varying_alpha()? {
             return Ok(alpha.shallow_clone());
         }

@@ -2,8 +2,8 @@
 
 use super::orientation::Orientation;
 use super::palette::Palette;
-use super::png_colour;
-use super::tiff::{Details, exif, geo};
+use super::tiff::{Details, IPTC, exif, geo};
+use super::{png_colour, xmp};
 use std::collections::BTreeSet;
 
 /// What a file said about its pixels, besides the colour profile. It is written back where the
@@ -49,6 +49,13 @@ impl Metadata {
         Self { tiff: self.tiff.as_ref().map(strip), inches: self.inches, ..Self::default() }
     }
 
+    /// Takes out where a camera stood. A map's georeferencing stays, since that is what the pixels mean.
+    pub(super) fn remove_position(&mut self) {
+        self.exif = self.exif.as_deref().and_then(|block| exif::unplaced(block).ok().flatten());
+        self.xmp = self.xmp.as_deref().and_then(xmp::unplaced);
+        self.tiff.iter_mut().for_each(|details| details.tags.remove(IPTC));
+    }
+
     pub(super) fn orientation(&self) -> Orientation {
         Orientation::of(self.exif.as_deref().and_then(exif::orientation), self.xmp.as_deref())
     }
@@ -74,6 +81,8 @@ impl Metadata {
 pub struct Numbering {
     /// The largest that the file can store, if that was stretched to 8 bits.
     pub largest: Option<f64>,
+    /// If they were divided by 255 whatever their range, the full scale that holds them.
+    pub like_bytes: Option<f64>,
     /// Whether 0 is white.
     pub inverted: bool,
     /// Whether one number was made three equal channels.

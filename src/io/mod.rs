@@ -33,7 +33,7 @@ mod xmp;
 pub use crate::helpers::atomic::abandon_writes;
 pub use depth::Zero;
 pub use files::{DEFAULT_MAX_MEGAPIXELS, check_writable};
-pub use folders::{ByStem, list_images, list_unreadable_images};
+pub use folders::{ByStem, list_images, list_unreadable_images, without_case};
 pub use format::Format;
 pub use metadata::Metadata;
 pub use picture::Picture;

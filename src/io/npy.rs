@@ -48,12 +48,19 @@ pub fn read(file: impl Read, limit: Limit) -> Fallible<Picture> {
         stored.f_view(&dims[..])?
     };
     let stored = if channels_last { stored.f_permute([2, 0, 1])? } else { stored };
-    let mut picture = Picture::from_stored(&stored.f_reshape(size.map(|len| len as i64))?, samples)?;
+    let stored = stored.f_reshape(size.map(|len| len as i64))?;
+    // Other integer types say nothing of their range. They are all read like bytes, so that eps means the same in each array.
+    let mut picture = Picture::from_stored(&stored, samples.unwrap_or(Samples::U8))?;
+    if samples.is_none() {
+        picture.samples =
+            Samples::holding(values.iter().fold(0f32, |largest, value| largest.max(value.abs())).into());
+        picture.metadata.numbering.like_bytes = Some(picture.samples.full_scale());
+    }
     picture.metadata.numbering.lost = is_rounded.then_some(Numbering::ROUNDED);
     Ok(picture)
 }
 
-fn values<R: Read>(file: NpyFile<R>, is_rounded: &mut bool) -> Fallible<(Vec<f32>, Samples)> {
+fn values<R: Read>(file: NpyFile<R>, is_rounded: &mut bool) -> Fallible<(Vec<f32>, Option<Samples>)> {
     // Pushing one by one means that a header cannot reserve more than the file holds.
     fn all<T: Deserialize, R: Read>(
         file: NpyFile<R>,
@@ -69,18 +76,18 @@ fn values<R: Read>(file: NpyFile<R>, is_rounded: &mut bool) -> Fallible<(Vec<f32
     let unsupported = || format!("its dtype is {}, but must be a real number type", dtype.descr()).into();
     let DType::Plain(plain) = &dtype else { return Err(unsupported()) };
     let integers = match (plain.type_char(), plain.size_field()) {
-        (TypeChar::Float, 2) => return Ok((all(file, half::f16::to_f32)?, Samples::Float)),
-        (TypeChar::Float, 4) => return Ok((all(file, |value: f32| value)?, Samples::Float)),
+        (TypeChar::Float, 2) => return Ok((all(file, half::f16::to_f32)?, Some(Samples::Float))),
+        (TypeChar::Float, 4) => return Ok((all(file, |value: f32| value)?, Some(Samples::Float))),
         (TypeChar::Float, 8) => {
             let narrow = |value: f64| {
                 *is_rounded |= f64::from(value as f32) != value && !value.is_nan();
                 value as f32
             };
-            return Ok((all(file, narrow)?, Samples::Float));
+            return Ok((all(file, narrow)?, Some(Samples::Float)));
         }
-        (TypeChar::Uint, 1) => return Ok((all::<u8, R>(file, f32::from)?, Samples::U8)),
-        (TypeChar::Uint, 2) => return Ok((all::<u16, R>(file, f32::from)?, Samples::U16)),
-        (TypeChar::Bool, _) => all::<bool, R>(file, f32::from)?,
+        (TypeChar::Uint, 1) => return Ok((all::<u8, R>(file, f32::from)?, Some(Samples::U8))),
+        (TypeChar::Uint, 2) => return Ok((all::<u16, R>(file, f32::from)?, Some(Samples::U16))),
+        (TypeChar::Bool, _) => return Ok((all::<bool, R>(file, f32::from)?, Some(Samples::holding(1.0)))),
         (TypeChar::Int, 1) => all::<i8, R>(file, f32::from)?,
         (TypeChar::Int, 2) => all::<i16, R>(file, f32::from)?,
         (TypeChar::Int, 4) => all(file, |value: i32| value as f32)?,
@@ -89,8 +96,7 @@ fn values<R: Read>(file: NpyFile<R>, is_rounded: &mut bool) -> Fallible<(Vec<f32
         (TypeChar::Uint, 8) => all(file, |value: u64| value as f32)?,
         _ => return Err(unsupported()),
     };
-    let largest = integers.iter().fold(0f32, |largest, value| largest.max(value.abs()));
-    Ok((integers, Samples::holding(largest.into())))
+    Ok((integers, None))
 }
 
 /// Writes the header exactly as NumPy does, since `Tensor::read_npy` rejects that of `npyz`.

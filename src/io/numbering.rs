@@ -8,14 +8,24 @@ use tch::{Kind, Tensor};
 impl Picture {
     /// The stored numbers of `pixels`, which are on this picture's scale.
     pub(super) fn numbers(&self, pixels: &Tensor) -> Result<Tensor> {
-        let Numbering { largest, inverted, .. } = self.metadata.numbering;
+        let Numbering { largest, like_bytes, inverted, .. } = self.metadata.numbering;
         let pixels = if inverted { pixels.f_rsub_scalar(1)? } else { pixels.shallow_clone() };
         Ok(match self.samples {
-            Samples::Integer { full_scale } => {
-                pixels.f_mul_scalar(largest.unwrap_or(full_scale))?.f_round_()?
-            }
+            Samples::Integer { full_scale } => pixels
+                .f_mul_scalar(largest.or(like_bytes.and(Some(255.0))).unwrap_or(full_scale))?
+                .f_round_()?,
             Samples::Float => pixels,
         })
+    }
+
+    /// The pixels and the alpha as shares of the samples' full scale, if they are on another.
+    pub(super) fn on_full_scale(&self) -> Result<Option<Self>> {
+        let Some(full_scale) = self.metadata.numbering.like_bytes else { return Ok(None) };
+        let share = |values: &Tensor| values.f_mul_scalar(255.0 / full_scale);
+        let mut picture = self.with_pixels(share(&self.pixels)?);
+        picture.alpha = self.alpha.as_ref().map(share).transpose()?;
+        picture.metadata.numbering.like_bytes = None;
+        Ok(Some(picture))
     }
 
     /// The stored number that the file declares to be nodata.

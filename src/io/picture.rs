@@ -7,7 +7,7 @@ use crate::Result;
 use crate::helpers::finite;
 use crate::helpers::host::{all, any};
 use crate::imaging::confidence::fill_gaps;
-use crate::imaging::linear_to_srgb;
+use crate::imaging::{FAINTEST, linear_to_srgb};
 use tch::Tensor;
 
 /// An image, or a batch from an `.npy` file, with what is needed to write it back as it came.
@@ -73,6 +73,24 @@ impl Picture {
     pub fn with_alpha(mut self, alpha: Tensor) -> Self {
         (self.alpha, self.metadata.glows) = (Some(alpha), false);
         self
+    }
+
+    /// The part of this picture that `matte` selects, in the colours of `foreground`, to be passed on. Nothing lies under
+    /// its transparent pixels, and it does not say where the camera stood.
+    ///
+    /// # Errors
+    /// If the sizes differ from the picture's.
+    pub fn cut_out(&self, foreground: &Tensor, matte: &Tensor) -> Result<Self> {
+        // What the photograph does not show is not part of it.
+        let mut alpha = self.alpha.as_ref().map_or(Ok(matte.shallow_clone()), |own| matte.f_minimum(own))?;
+        if let Some(missing) = self.nodata_mask()? {
+            alpha = alpha.f_masked_fill(&missing.f_all_dim(1, true)?, 0)?;
+        }
+        let hidden = alpha.f_lt(FAINTEST)?;
+        let mut cutout = self.with_pixels(foreground.f_masked_fill(&hidden, 0)?);
+        cutout.metadata.nodata = None;
+        cutout.metadata.remove_position();
+        Ok(cutout.with_alpha(alpha.f_masked_fill(&hidden, 0)?))
     }
 
     /// This picture with its alpha as one more channel, for a file that keeps data there, such as infrared.

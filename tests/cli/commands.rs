@@ -143,7 +143,7 @@ fn export_and_devices() {
     let report = desk.command("devices").env_remove("LD_LIBRARY_PATH").output().unwrap().stdout;
     let report = String::from_utf8(report).unwrap();
     assert!(
-        ["2.15.0", "CUDA libraries:", "GPUs:", "CPU threads:     1", "instruction set:"]
+        ["libtorch:        2.", "CUDA libraries:", "GPUs:", "CPU threads:     1", "instruction set:"]
             .iter()
             .all(|part| report.contains(part)),
         "{report}"

@@ -7,9 +7,10 @@ use image::ImageDecoder;
 use std::fs::File;
 use tch::{Kind, Tensor};
 use tch_guided_filter::imaging::{self, Tuning};
-use tch_guided_filter::io::Samples;
+use tch_guided_filter::io::{Picture, Samples};
 use tch_guided_filter::networks::Pretrained;
 use tiff::decoder::{Decoder, DecodingResult};
+use tiff::encoder::colortype::{Gray32, Gray64Float};
 use tiff::tags::Tag;
 
 impl Desk {
@@ -212,4 +213,82 @@ fn linear_files_hold_linear_light() {
     });
     assert_close(&linear, &encoded, 1e-3);
     desk.notes("smooth linear.exr -o out.png", &["linear colour", "unconverted"]);
+}
+
+#[test]
+fn a_cutout_holds_nothing_of_the_background_nor_of_the_place() {
+    let desk = desk();
+    let mut photo = Picture::new(noise([1, 3, 40, 200], 1).to_kind(Kind::Float), Samples::U8);
+    let is_kept = Tensor::arange(200, tch::kind::FLOAT_CPU).lt(60).expand([1, 1, 40, 200], false);
+    photo.pixels = &photo.pixels * 0.2 + &is_kept * 0.7 + 0.05;
+    photo.metadata.exif = desk.read("exif.png").metadata.exif;
+    photo.metadata.xmp = Some(
+        b"<d exif:GPSLatitude='48,51N' dc:rights='mine'><photoshop:City>Paris</photoshop:City></d>".into(),
+    );
+    photo.write(desk.path("photo.png")).unwrap();
+    desk.write("mask.png", &is_kept, Samples::U8);
+    desk.run("smooth photo.png -o kept.tif");
+    assert!(desk.tiff("kept.tif").get_tag(Tag::GpsDirectory).is_ok());
+
+    for name in ["cut.png", "cut.webp", "cut.tif"] {
+        desk.run(&format!("feather mask.png --guide photo.png -o matte.png --cutout {name}"));
+        let cutout = image::open(desk.path(name)).unwrap().into_rgba8();
+        let hidden: Vec<_> = cutout.pixels().filter(|pixel| pixel[3] == 0).collect();
+        assert!(hidden.len() > 1000 && hidden.iter().all(|pixel| pixel.0 == [0; 4]), "{name}");
+
+        desk.read(name).write(desk.path("again.tif")).unwrap();
+        let mut tags = desk.tiff("again.tif");
+        assert!(tags.get_tag(Tag::GpsDirectory).is_err() && tags.get_tag(Tag::Make).is_ok(), "{name}");
+        assert_eq!(desk.read(name).metadata.xmp.unwrap(), b"<d dc:rights=\"mine\"></d>");
+    }
+}
+
+#[test]
+fn a_tiff_that_is_rounded_to_f32_says_so() {
+    let desk = Desk::new();
+    let encoder = |name| tiff::encoder::TiffEncoder::new(File::create(desk.path(name)).unwrap()).unwrap();
+    encoder("fine.tif").write_image::<Gray64Float>(2, 1, &[0.1, 0.2]).unwrap();
+    encoder("large.tif").write_image::<Gray32>(2, 1, &[5, (1 << 24) + 1]).unwrap();
+    encoder("small.tif").write_image::<Gray32>(2, 1, &[5, 1 << 24]).unwrap();
+    desk.notes("smooth fine.tif -o out.tif", &["32-bit float"]);
+    desk.notes("smooth large.tif -o out.tif", &["32-bit float"]);
+    desk.notes("smooth small.tif -o out.tif", &[]);
+}
+
+#[test]
+fn eps_means_the_same_in_every_integer_array() {
+    let desk = Desk::new();
+    let frame = (noise([1, 1, 20, 60], 1) * 200).to_kind(Kind::Int);
+    let results = [200, 3000, 70_000].map(|brightest| {
+        let _ = frame.get(0).get(0).get(0).get(0).fill_(brightest);
+        frame.write_npy(desk.path("frame.npy")).unwrap();
+        desk.run("smooth frame.npy --radius 2 -o out.npy");
+        desk.array("out.npy").narrow(3, 5, 55)
+    });
+    results.iter().for_each(|result| assert_close(result, &results[0], 1e-6));
+
+    // An integer file gets the numbers on their own scale.
+    Tensor::full([4, 4], 3000, (Kind::Int64, tch::Device::Cpu)).write_npy(desk.path("flat.npy")).unwrap();
+    desk.run("smooth flat.npy -o out.png");
+    assert_eq!(image::open(desk.path("out.png")).unwrap().into_luma16().into_raw(), [3000; 16]);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn names_that_are_not_utf8_are_paired_by_their_bytes() {
+    use std::os::unix::ffi::OsStrExt;
+    let desk = Desk::new();
+    desk.image("a.png", [8, 8], 1);
+    let place = |folder: &str, name: &[u8]| {
+        let path = desk.path(&format!("{folder}/x")).with_file_name(std::ffi::OsStr::from_bytes(name));
+        std::fs::copy(desk.path("a.png"), path).unwrap();
+    };
+    place("inputs", b"b\xe4r.png");
+    place("guides", b"b\xfcr.png");
+    let (status, message) = desk.messages("smooth inputs --guide guides -o out");
+    assert!(status == 1 && message.contains("no partner"), "{message}");
+    place("inputs", b"b\xfcr.png");
+    place("guides", b"B\xe4r.png");
+    desk.run("smooth inputs --guide guides -o out");
+    assert_eq!(desk.path("out").read_dir().unwrap().count(), 2);
 }

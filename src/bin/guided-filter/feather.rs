@@ -70,17 +70,7 @@ impl Stages for Feather {
         map.samples = sources[0].picture.samples;
         let mut pictures = vec![map];
         if let Some(foreground) = results.get(1) {
-            // What the photograph does not show is not part of the cut-out.
-            let alpha =
-                photo.picture.alpha.as_ref().map_or(Ok(matte.shallow_clone()), |own| matte.f_minimum(own))?;
-            let absent =
-                photo.missing.as_ref().map(|missing| alpha.f_masked_fill(&missing.f_all_dim(1, true)?, 0));
-            let mut cutout = photo
-                .picture
-                .with_pixels(foreground.shallow_clone())
-                .with_alpha(absent.unwrap_or(Ok(alpha))?);
-            cutout.metadata.nodata = None;
-            pictures.push(cutout);
+            pictures.push(photo.picture.cut_out(foreground, matte)?);
         }
         Ok(pictures)
     }

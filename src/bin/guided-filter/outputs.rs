@@ -159,10 +159,6 @@ pub fn mention_unreadable(paths: &[impl AsRef<Path>]) -> Result<()> {
 /// Equal for two paths that are one file on a case-insensitive file system.
 fn identity(path: &Path) -> String {
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    folder
-        .canonicalize()
-        .unwrap_or_else(|_| folder.to_owned())
-        .join(path.file_name().unwrap_or_default())
-        .to_string_lossy()
-        .to_lowercase()
+    let folder = folder.canonicalize().unwrap_or_else(|_| folder.to_owned());
+    tch_guided_filter::io::without_case(folder.join(path.file_name().unwrap_or_default()).as_os_str())
 }

@@ -24,6 +24,7 @@ const THUMBNAIL: [[Tag; 2]; 2] =
     [[Tag::Unknown(513), Tag::Unknown(514)], [Tag::StripOffsets, Tag::StripByteCounts]];
 /// Points to a directory that is not carried along.
 const INTEROPERABILITY: Tag = Tag::Unknown(40965);
+const MAKERS_NOTE: Tag = Tag::Unknown(37500);
 
 fn without_prefix(block: &[u8]) -> &[u8] {
     block.strip_prefix(b"Exif\0\0").unwrap_or(block)
@@ -85,6 +86,15 @@ pub fn from_tags(directory: &Directory) -> Fallible<Option<Vec<u8>>> {
     let mut block = Cursor::new(Vec::new());
     tags.write(&mut TiffEncoder::new(&mut block)?, |_| Ok(()))?;
     Ok(Some(block.into_inner()))
+}
+
+/// `block` without where the photograph was taken. Makers' notes may hold that too, so they go as well.
+pub fn unplaced(block: &[u8]) -> Fallible<Option<Vec<u8>>> {
+    let mut tags = to_tags(without_prefix(block));
+    tags.children.remove(&Tag::GpsDirectory.to_u16());
+    tags.remove(Tag::GpsDirectory);
+    tags.children.values_mut().for_each(|child| child.remove(MAKERS_NOTE));
+    from_tags(&tags)
 }
 
 fn portable(directory: &Directory) -> Directory {

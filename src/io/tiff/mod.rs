@@ -9,6 +9,6 @@ mod photometric;
 mod read;
 mod write;
 
-pub use details::{Details, Number};
+pub use details::{Details, IPTC, Number};
 pub use read::read;
 pub use write::{range, write};

@@ -83,12 +83,16 @@ pub fn read(path: &Path, limit: Limit) -> Fallible<Picture> {
     numbering.inverted = photometric == Photometric::WhiteIsZero;
     if matches!(photometric, Photometric::Cmyk | Photometric::YCbCr) || (numbering.inverted && bits > 16) {
         numbering.lost = Some("a colour that is converted as it is read");
-    } else if kind == Number::Float && bits == 64 && !fits_single(&stored, nodata)? {
+    } else if bits >= 32 && (kind, bits) != (Number::Float, 32) && !fits_single(&stored, nodata)? {
         numbering.lost = Some(Numbering::ROUNDED);
     }
+    let is_rounded = numbering.lost == Some(Numbering::ROUNDED);
     if picture.samples.full_scale() < 255.0 && bits < 8 {
         numbering.largest = Some(samples.full_scale());
         picture.samples = Samples::U8;
+    }
+    if is_rounded {
+        picture.metadata.forget("digits beyond the 7 of a 32-bit float");
     }
     picture.profile = tags.get(Tag::IccProfile).map(|field| field.bytes.clone());
     picture.metadata.exif = exif::from_tags(&tags)?;
@@ -114,7 +118,7 @@ pub fn read(path: &Path, limit: Limit) -> Fallible<Picture> {
 
 /// Whether f32 holds every value but `nodata`, which is written back as it was.
 fn fits_single(values: &Tensor, nodata: Option<f64>) -> Fallible<bool> {
-    let values = values.f_masked_fill(&values.f_eq(nodata.unwrap_or(0.0))?, 0)?;
+    let values = values.f_masked_fill(&values.f_eq(nodata.unwrap_or(0.0))?, 0)?.f_to_kind(Kind::Double)?;
     Ok(values.f_to_kind(Kind::Float)?.f_to_kind(Kind::Double)?.f_allclose(&values, 0.0, 0.0, true)?)
 }
 

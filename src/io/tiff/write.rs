@@ -94,7 +94,9 @@ fn carried(picture: &Picture) -> Directory {
     let metadata = &picture.metadata;
     let block = metadata.exif.as_ref().map(|block| exif::updated(block, picture.extent()));
     let mut tags = block.map(|block| exif::to_tags(&block)).unwrap_or_default();
-    metadata.xmp.iter().for_each(|packet| tags.set(XMP, Field::from_bytes(&xmp::updated(packet))));
+    if let Some(packet) = metadata.xmp.as_deref().and_then(xmp::updated) {
+        tags.set(XMP, Field::from_bytes(&packet));
+    }
     match (&metadata.tiff, metadata.dpi(picture.extent())) {
         (Some(details), _) => tags.include(details.updated(picture.extent(), picture.samples).0),
         (None, Some(dpi)) => geo::set_dpi(&mut tags, dpi),
