@@ -76,7 +76,7 @@ impl Grid {
     }
 
     /// The guide's pixels along a cell.
-    pub(crate) fn parts(&self) -> [usize; 2] {
+    pub fn parts(&self) -> [usize; 2] {
         self.guide_in_cells.map(|samples| samples.count / samples.among)
     }
 }

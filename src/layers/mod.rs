@@ -1,18 +1,20 @@
 //! The public layers, with their options and the checks on their arguments.
 
-mod bounds;
 mod box_filter;
 pub(crate) mod check;
 mod coefficients;
 mod conv;
+mod enlarging;
 mod extras;
 mod fast;
 mod grid;
 mod guided;
 mod guided3d;
+mod holes;
 mod learned;
 pub(crate) mod pretrained;
 mod settings;
+mod trainable;
 mod upsampler;
 mod upsampling;
 mod windows;

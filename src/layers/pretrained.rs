@@ -1,17 +1,18 @@
 //! The pretrained upsampler: its weights, and the functions that use them as they are.
 
+use super::check;
+use super::enlarging::Enlarger;
 use super::grid::UpsampleOptions;
-use super::upsampling::{Upsampling, check_any};
+use super::upsampling::Weights;
 use crate::helpers::cast::at_least_single;
 use crate::helpers::convolution::Conv;
-use crate::helpers::shape::extent;
 use crate::ops::{Enlarging, has_kernels};
 use crate::{Backend, Error, Result, bridge};
 use kernels::cuda;
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::sync::LazyLock;
-use tch::{Device, Kind, Tensor};
+use tch::{Device, Kind, Tensor, nn};
 
 /// The names and the sizes of the weights, in the order of the file's lines.
 const PARAMETERS: [(&str, &[i64]); 7] = [
@@ -35,16 +36,35 @@ pub fn weights() -> Result<Tensor> {
     Ok(Tensor::f_from_slice(&VALUES)?)
 }
 
-/// The upsampler around what `place` makes of each name and its part of `weights`.
-pub fn upsampling(
-    weights: &Tensor,
-    backend: Backend,
-    mut place: impl FnMut(&str, Tensor) -> Result<Tensor>,
-) -> Result<Upsampling> {
+/// What `place` makes of each name and its part of `weights`.
+fn parts(weights: &Tensor, mut place: impl FnMut(&str, Tensor) -> Result<Tensor>) -> Result<Weights> {
     let parts = weights.f_split_with_sizes(PARAMETERS.map(|(_, size)| size.iter().product()), 0)?;
     let mut part = |index: usize| place(PARAMETERS[index].0, parts[index].f_view(PARAMETERS[index].1)?);
     let guide = vec![Conv::of(part(0)?, part(1)?), Conv::of(part(2)?, part(3)?)];
-    Ok(Upsampling { guide, log_eps: part(4)?, gain: part(5)?, smoothing: part(6)?, channels: None, backend })
+    Ok(Weights { guide, log_eps: part(4)?, gain: part(5)?, smoothing: part(6)? })
+}
+
+/// The weights as variables under `path`, to fine-tune.
+pub fn variables(path: &nn::Path) -> Result<Weights> {
+    parts(&weights()?, |name, values| {
+        let mut names = name.split('.');
+        let last = names.next_back().unwrap_or(name);
+        Ok(names.fold(path.clone(), |path, folder| path / folder).f_var_copy(last, &values)?)
+    })
+}
+
+/// [`guided_upsample_with`] with those variables.
+pub fn forward(
+    weights: &Weights,
+    image: &Tensor,
+    coarse: &Tensor,
+    options: UpsampleOptions,
+    backend: Backend,
+) -> Result<Tensor> {
+    check_any(image, coarse, &options)?;
+    weights.guide[0].check_device("coarse", coarse)?;
+    let parts = weights.parameters().map(|part| part.f_reshape(-1)).collect::<Result<Vec<_>, _>>()?;
+    enlarge([image, coarse, &Tensor::f_cat(&parts, 0)?], options, backend, false)
 }
 
 /// The weights on the device of `coarse`. A GPU keeps them, since copying them would make it wait.
@@ -102,25 +122,44 @@ fn in_plain_ops(
     backend: Backend,
     classes: bool,
 ) -> Result<Tensor> {
-    let layer = upsampling(&weights.f_view(-1)?, backend, |_, part| Ok(part))?;
-    if !classes {
-        return layer.forward(image, coarse, options);
+    let weights = parts(&weights.f_view(-1)?, |_, part| Ok(part))?;
+    if coarse.numel() == 0 {
+        let output = weights.empty(image, coarse, options)?;
+        return Ok(if classes { output.f_argmax(1, true)? } else { output });
     }
-    if coarse.numel() == 0 || bridge::is_tracing() {
-        return Ok(layer.forward(image, coarse, options)?.f_argmax(1, true)?);
+    let enlarger = Enlarger::new(&weights, image, coarse, options, backend)?;
+    if classes { enlarger.classes(coarse) } else { enlarger.enlarge(coarse) }
+}
+
+/// The image may be of bytes, and the map may have any number of channels.
+fn check_any(image: &Tensor, coarse: &Tensor, options: &UpsampleOptions) -> Result<()> {
+    check::float("coarse", coarse)?;
+    if !image.defined() || image.f_kind()? != Kind::Uint8 {
+        check::float("image", image)?;
     }
-    let guide = layer.guide(image, coarse, options)?;
-    let together = ((1 << 21) / extent(image).iter().product::<i64>()).clamp(1, 8);
-    let (mut most, mut winners) = layer.apply(&guide, &coarse.f_narrow(1, 0, 1)?)?.f_max_dim(1, true)?;
-    for first in (1..coarse.size()[1]).step_by(together as usize) {
-        let (value, class) =
-            layer.apply(&guide, &coarse.f_slice(1, first, first + together, 1)?)?.f_max_dim(1, true)?;
-        // As in `argmax`, the first NaN wins.
-        let stays = value.f_le_tensor(&most)?.f_logical_or(&most.f_isnan()?)?;
-        (most, winners) =
-            (most.f_where_self(&stays, &value)?, winners.f_where_self(&stays, &class.f_add_scalar(first)?)?);
+    check::same_device("image", image, coarse)?;
+    let (&[batch, colours, rows, columns], size) = (&image.size()[..], coarse.size()) else {
+        return Err(Error::Rank { name: "image", shape: image.size() });
+    };
+    let [samples, _, height, width] = size[..] else {
+        let needed = "shape [N, C, h, w]; for a ViT's tokens [N, h·w, C], drop the class token, and use `transpose(1, 2)` and then `unflatten(2, [h, w])`";
+        return Err(Error::shape("coarse", coarse, needed));
+    };
+    if height.min(width) == 0 {
+        return Err(Error::shape("coarse", coarse, "at least one row and column"));
     }
-    Ok(winners)
+    let needed = if rows < height && columns < width && !options.is_sized() {
+        &format!(
+            "at least the height or the width of coarse, {size:?}; the image comes first, so swap the two"
+        )
+    } else if colours != 1 && colours != 3 {
+        "1 or 3 channels, as [N, 3, H, W]; drop any alpha, or `permute` channels that are last"
+    } else if rows.min(columns) == 0 || (batch != 1 && batch != samples) {
+        &format!("at least one row and column, and batch size 1 or that of coarse, {size:?}")
+    } else {
+        return options.check(colours);
+    };
+    Err(Error::shape("image", image, needed))
 }
 
 /// Brings any coarse map, such as logits, masks, features or depth, to the size of `image`, with that image's edges.

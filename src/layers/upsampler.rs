@@ -2,18 +2,12 @@
 //! learned guide as in Wu, Zheng, Zhang and Huang (2018).
 
 use super::grid::UpsampleOptions;
-use super::pretrained;
 use super::settings::sized;
-use super::upsampling::Upsampling;
-use crate::helpers::convolution::Conv;
+use super::upsampling::Weights;
+use super::{pretrained, trainable};
 use crate::{Backend, Error, Result};
 use std::fmt;
 use tch::{Tensor, nn};
-
-/// The width of the guide's network.
-const HIDDEN_CHANNELS: i64 = 16;
-const FIRST_LOG_EPS: f64 = -4.5;
-const FIRST_GAIN: f64 = 0.5;
 
 /// The options of a [`GuidedUpsampler`].
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -61,49 +55,18 @@ impl GuidedUpsamplerConfig {
     /// # Errors
     /// If a count is out of range.
     pub fn build(self, path: &nn::Path) -> Result<GuidedUpsampler> {
-        let Some(channels) = self.channels else { return self.build_pretrained(path) };
-        let channels = sized("channels", channels, 1)?;
-        let (colours, guides) = (
-            sized("image_channels", self.image_channels, 1)?,
-            sized("guide_channels", self.guide_channels, 1)?,
-        );
-        let conv = |index: usize, shape @ [inputs, _, side]: [i64; 3]| {
-            let bound = ((inputs * side * side) as f64).sqrt().recip();
-            Conv::new(&(path / "guide" / index), shape, true, nn::Init::Uniform { lo: -bound, up: bound })
+        let colours = sized("image_channels", self.image_channels, 1)?;
+        let features = sized("guide_channels", self.guide_channels, 1)?;
+        let weights = match self.channels {
+            Some(channels) => {
+                trainable::new_weights(path, sized("channels", channels, 1)?, colours, features)?
+            }
+            None if [1, 3].contains(&colours) && features == 4 => pretrained::variables(path)?,
+            None => {
+                let name = "the width of a pretrained layer's image and guide";
+                return Err(Error::argument(name, format!("{colours} and {features}"), "left as it is"));
+            }
         };
-        let weights = Upsampling {
-            guide: vec![
-                conv(0, [colours, HIDDEN_CHANNELS, 3])?,
-                conv(2, [HIDDEN_CHANNELS, HIDDEN_CHANNELS, 1])?,
-                conv(4, [HIDDEN_CHANNELS, guides, 1])?,
-            ],
-            log_eps: path.f_var("log_eps", &[guides], nn::Init::Const(FIRST_LOG_EPS))?,
-            gain: path.f_var("gain", &[channels], nn::Init::Const(FIRST_GAIN))?,
-            smoothing: path.f_zeros("smoothing", &[channels])?,
-            channels: Some(channels),
-            backend: self.backend,
-        };
-        Ok(GuidedUpsampler { config: self, weights })
-    }
-
-    fn build_pretrained(self, path: &nn::Path) -> Result<GuidedUpsampler> {
-        if ![1, 3].contains(&self.image_channels) || self.guide_channels != 4 {
-            let given = format!("{} and {}", self.image_channels, self.guide_channels);
-            return Err(Error::argument(
-                "the width of a pretrained layer's image and guide",
-                given,
-                "left as it is",
-            ));
-        }
-        let weights = pretrained::upsampling(&pretrained::weights()?, self.backend, |name, values| {
-            let (folders, name) =
-                name.rsplit_once('.').map_or((None, name), |(folders, name)| (Some(folders), name));
-            let path = folders
-                .iter()
-                .flat_map(|folders| folders.split('.'))
-                .fold(path.clone(), |path, folder| path / folder);
-            Ok(path.f_var_copy(name, &values)?)
-        })?;
         Ok(GuidedUpsampler { config: self, weights })
     }
 }
@@ -124,7 +87,8 @@ impl GuidedUpsamplerConfig {
 /// There are two kinds. [`GuidedUpsamplerConfig::pretrained`] starts as [`guided_upsample`](crate::guided_upsample), and
 /// keeps its promises however it is trained. [`GuidedUpsamplerConfig::new`] starts at random, has a larger network, and
 /// learns `gain` and `smoothing` for each channel. That kind may overshoot its cells' range, and takes only float images.
-/// A non-finite pixel or cell makes NaN of the cells within 2 of its own, and of the outputs interpolated from those.
+/// A pixel of its image that is not finite makes NaN of the cells within 2 of its own, and of the outputs interpolated from
+/// those. In both kinds, a cell that is not finite spreads as it does in bilinear upsampling.
 ///
 /// ```
 /// use tch::{Device, Tensor, kind::FLOAT_CPU, nn};
@@ -143,7 +107,7 @@ impl GuidedUpsamplerConfig {
 #[derive(Debug)]
 pub struct GuidedUpsampler {
     config: GuidedUpsamplerConfig,
-    weights: Upsampling,
+    weights: Weights,
 }
 
 impl GuidedUpsampler {
@@ -167,14 +131,8 @@ impl GuidedUpsampler {
     /// # Errors
     /// As that, or if an option is out of range.
     pub fn forward_with(&self, image: &Tensor, coarse: &Tensor, options: UpsampleOptions) -> Result<Tensor> {
-        self.weights.check(image, coarse, &options)?;
-        self.weights.guide[0].check_device("coarse", coarse)?;
-        if self.weights.channels.is_some() {
-            return self.weights.forward(image, coarse, &options);
-        }
-        let parts =
-            self.weights.parameters().map(|part| part.f_reshape(-1)).collect::<Result<Vec<_>, _>>()?;
-        pretrained::enlarge([image, coarse, &Tensor::f_cat(&parts, 0)?], options, self.weights.backend, false)
+        let forward = if self.config.channels.is_some() { trainable::forward } else { pretrained::forward };
+        forward(&self.weights, image, coarse, options, self.config.backend)
     }
 }
 

@@ -413,3 +413,27 @@ fn behind_a_frozen_network_it_gains_what_the_manual_says() {
     );
     assert!(clothes >= 61.6 && plants >= 56.6 && speckle <= 2.0 && depth <= 3.23 && tuned >= 62.0);
 }
+
+#[test]
+fn a_fine_tuned_layer_of_a_release_gives_what_it_gave() {
+    let saved = Tensor::read_safetensors(fixture("e7e55ab/results.safetensors")).unwrap();
+    let saved = |name: &str| saved.iter().find(|entry| entry.0 == name).unwrap().1.to_device(device());
+    each_backend(|backend| {
+        let mut store = nn::VarStore::new(device());
+        let config = GuidedUpsamplerConfig::pretrained().with_backend(backend);
+        let layer = config.build(&(store.root() / "upsampler")).unwrap();
+        store.load(fixture("e7e55ab/upsampler.safetensors")).unwrap();
+        let placed = UpsampleOptions::new()
+            .with_size([30, 40])
+            .with_extent([-1.5, 2.0, 46.0, 60.5])
+            .with_statistics(&[0.45], &[0.2, 0.225, 0.25]);
+        for (coarse, options, output) in [
+            ("coarse", UpsampleOptions::new(), "output"),
+            ("holes", UpsampleOptions::new(), "output_of_holes"),
+            ("coarse", placed, "placed_output"),
+        ] {
+            let found = layer.forward_with(&saved("image"), &saved(coarse), options).unwrap();
+            assert!(found.allclose(&saved(output), 0.0, 2e-5, true), "{output} on {backend:?}");
+        }
+    });
+}

@@ -166,19 +166,18 @@ fn a_line_one_cell_wide_survives_whether_or_not_the_image_shows_it() {
 }
 
 #[test]
-fn a_non_finite_value_stays_local_and_leaves_every_gradient_finite() {
+fn a_non_finite_pixel_stays_local_and_leaves_every_gradient_finite() {
     each_backend(|backend| {
         let (store, layer) = scrambled(GuidedUpsamplerConfig::new(2).with_backend(backend));
         let (image, coarse) = (random([2, 3, 48, 48], 1), random([2, 2, 12, 12], 2));
         let clean = layer.forward(&image, &coarse).unwrap();
-        let _ = coarse.get(0).get(1).get(5).get(5).fill_(f64::NAN);
         let _ = image.get(1).get(2).get(22).get(22).fill_(f64::INFINITY);
         let mut x = vec![leaf(&image), leaf(&coarse)];
         let output = layer.forward(&x[0], &x[1]).unwrap();
 
         // Cells 3 to 7 are spoiled, and pixels 10 to 33 read them.
         let spoiled = output.zeros_like().to_kind(Kind::Bool);
-        let _ = spoiled.view([4, 48, 48]).narrow(0, 1, 3).narrow(1, 10, 24).narrow(2, 10, 24).fill_(1);
+        let _ = spoiled.view([4, 48, 48]).narrow(0, 2, 2).narrow(1, 10, 24).narrow(2, 10, 24).fill_(1);
         assert!(output.isnan().equal(&spoiled));
         assert_close(
             &output.nan_to_num(0.0, None, None).get(0),
@@ -187,6 +186,26 @@ fn a_non_finite_value_stays_local_and_leaves_every_gradient_finite() {
         );
         x.extend(store.trainable_variables());
         let gradients = Tensor::run_backward(&[output.nansum(0, false, None).sum(None)], &x, false, false);
+        assert!(gradients.iter().all(|gradient| largest(gradient).is_normal()));
+    });
+}
+
+#[test]
+fn a_cell_that_is_not_finite_spreads_as_in_bilinear_upsampling() {
+    each_backend(|backend| {
+        let (store, layer) = scrambled(GuidedUpsamplerConfig::new(3).with_backend(backend));
+        let (image, coarse) = (random([1, 3, 48, 48], 1), random([1, 3, 12, 12], 2));
+        let clean = layer.forward(&image, &coarse).unwrap();
+        let _ = coarse.get(0).get(0).fill_(f64::NEG_INFINITY);
+        let _ = coarse.get(0).get(1).get(5).get(5).fill_(f64::NAN);
+        let mut x = vec![leaf(&image), leaf(&coarse)];
+        let output = layer.forward(&x[0], &x[1]).unwrap();
+
+        assert!(output.select(1, 0).isneginf().all().int64_value(&[]) == 1);
+        assert!(output.select(1, 1).isnan().equal(&bilinear(&coarse, &image).select(1, 1).isnan()));
+        assert_close(&output.select(1, 2), &clean.select(1, 2), 1e-12);
+        x.extend(store.trainable_variables());
+        let gradients = Tensor::run_backward(&[output.nan_to_num(0.0, 0.0, 0.0).sum(None)], &x, false, false);
         assert!(gradients.iter().all(|gradient| largest(gradient).is_normal()));
     });
 }
