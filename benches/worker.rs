@@ -9,7 +9,7 @@ use serde_json::json;
 use std::collections::BTreeMap;
 use std::time::Instant;
 use tch::{Device, Tensor, nn};
-use tch_guided_filter::diagnostics::{census, gradients};
+use tch_guided_filter::diagnostics::{census, gradients, to_meta};
 use tch_guided_filter::imaging::DepthOptions;
 use tch_guided_filter::networks::{Model, Pretrained, export};
 use tch_guided_filter::*;
@@ -149,6 +149,9 @@ impl Worker {
     }
 
     fn count(&self, x: &Tensors) -> Result<serde_json::Value> {
+        // On the meta device the ops are those of a GPU, which cannot look at the pixels.
+        let on_meta = |x: &Tensor| to_meta(x).expect("it is dense").set_requires_grad(x.requires_grad());
+        let x = &map(x, on_meta);
         let (_, step) = census(|| self.run(x))?;
         let (_, forward) = census(|| self.forward(x))?;
         // Inputs made inside the census count as saved if the graph keeps them alive.

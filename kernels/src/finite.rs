@@ -1,4 +1,4 @@
-//! What a forward pass tells its backward pass about non-finite pixels.
+//! What a forward pass tells its backward pass about non-finite and very large pixels.
 
 use crate::host::Memory;
 use crate::view::Device;
@@ -35,7 +35,7 @@ impl Finite {
         Self { all: false.into(), flag: (flag, None).into() }
     }
 
-    /// Declares that all pixels are finite.
+    /// Declares that all pixels are finite, and [`Tame`](crate::Tame).
     pub fn set(&self) {
         self.all.store(true, Ordering::Relaxed);
     }

@@ -43,6 +43,7 @@ mod grid;
 mod heap;
 mod host;
 mod options;
+mod rounding;
 mod task;
 mod usage;
 mod view;
@@ -55,9 +56,9 @@ pub use finite::Finite;
 pub use grid::{Grid, Placement, Samples};
 pub use host::{Host, Memory, Threads};
 pub use options::{
-    Alignment, Border, Boxing, LEAST_SHARE, LEAST_SINGLE_EPS, Mode, Product, RESOLUTION, Window,
-    representable,
+    Alignment, Border, Boxing, LEAST_SHARE, LEAST_SINGLE_EPS, Mode, Product, Window, representable,
 };
+pub use rounding::{RESOLUTION, Tame};
 pub use task::{BoxTask, Eps, FitTask, Gradients, Shape, ShrinkTask, Task, UpsampleTask, Weights};
 pub use usage::Usage;
 pub use view::{Device, Element, Kind, View, ViewMut};

@@ -129,13 +129,6 @@ impl Product {
     }
 }
 
-/// The share of a window's mean square that its variance can be wrong by, in f32 and in f64.
-///
-/// A running sum keeps the rounding of all that has passed through it, so the share is of the largest mean
-/// square on the way to the window. eps is raised to that. A direction whose variance is lost in rounding then
-/// gets no slope, and `Σ + eps` stays positive definite, which clamping its pivots would not ensure.
-pub const RESOLUTION: [f64; 2] = [8.0 * f32::EPSILON as f64, 16.0 * f64::EPSILON];
-
 /// In f32 the variance of a guide in [0, 1] is good to about 1e-7, which a smaller eps than this would expose.
 pub const LEAST_SINGLE_EPS: f32 = 1e-5;
 

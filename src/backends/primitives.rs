@@ -10,7 +10,7 @@ use crate::options::Window;
 use crate::{Alignment, Mode, Result};
 use tch::{Kind, Tensor};
 
-pub use kernels::{Boxing, Finite, LEAST_SHARE, Product, RESOLUTION};
+pub use kernels::{Boxing, Finite, LEAST_SHARE, Product};
 
 /// The four operations that every layer is made of, and their backward passes.
 ///

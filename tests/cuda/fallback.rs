@@ -33,7 +33,7 @@ fn run(edit: &str, variables: &[(&str, &str)], arguments: &[&str]) -> Outcome {
     }
 }
 
-const WRONG_SOLVE: &str = "s/+ eps\\[k\\])/+ eps[k] + eps[k])/";
+const WRONG_SOLVE: &str = "s/fmax(eps\\[k\\],/fmax(eps[k] + eps[k],/";
 
 #[test]
 fn a_kernel_that_fails_is_given_up_with_one_warning_and_the_result_is_right() {
@@ -93,7 +93,7 @@ fn the_device_check_reports_each_case() {
 fn the_emulator_fuses_multiplications_only_when_asked() {
     let (folder, photo) = (tempfile::tempdir().unwrap(), crate::common::sample("chelsea.png"));
     // This kernel passes its check only if the product is rounded before it is added.
-    let edit = "s/+ eps\\[k\\])/+ eps[k] + (eps[k] * 1e15 - [](volatile double x) { x = x * 1e15; return x; }(eps[k])))/";
+    let edit = "s/fmax(eps\\[k\\],/fmax(eps[k] + (eps[k] * 1e15 - [](volatile double x) { x = x * 1e15; return x; }(eps[k])),/";
     let warnings = ["1", "fused"].map(|manner| {
         let output = folder.path().join("smooth.npy");
         let arguments = ["smooth", photo.to_str().unwrap(), "-o", output.to_str().unwrap()];

@@ -9,18 +9,21 @@ use tch_guided_filter::*;
 
 #[test]
 fn the_committed_cases_match() {
-    // Rounding our results to f32 accounts for 6e-8. OpenCV itself computes in f32.
-    check_cases(&fixture("golden"), |source| if source.starts_with("OpenCV") { 2e-5 } else { 1e-7 });
+    check_cases(&fixture("golden"));
 }
 
 #[test]
 #[ignore = "needs GUIDED_FILTER_TEST_DATA"]
 fn the_larger_cases_match() {
-    check_cases(&test_data("golden"), |_| 1e-4);
+    check_cases(&test_data("golden"));
 }
 
-/// `tolerance` gives, for each peer, the largest error as a share of the largest value.
-fn check_cases(folder: &Path, tolerance: fn(&str) -> f64) {
+/// The largest error as a share of the largest value. Rounding our results to f32 accounts for 6e-8. OpenCV itself computes in f32.
+fn tolerance(source: &str) -> f64 {
+    if source.starts_with("OpenCV") { 2e-5 } else { 1e-7 }
+}
+
+fn check_cases(folder: &Path) {
     let cases: Vec<serde_json::Value> =
         serde_json::from_slice(&std::fs::read(folder.join("cases.json")).unwrap()).unwrap();
     assert!(cases.len() >= 10);

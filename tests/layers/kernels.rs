@@ -136,7 +136,7 @@ fn in_single_precision_they_stay_close() {
 
 #[test]
 fn single_precision_keeps_f64_on_the_cpu_where_eps_is_too_small_for_it() {
-    let image = noise([1, 1, 20, 20], 1).to_kind(Kind::Float);
+    let image = noise([1, 1, 20, 20], 1).to_kind(Kind::Float) / 4;
     let same = |eps: f64| {
         let layer = GuidedFilter::new(2, eps).unwrap();
         let double = layer.forward(&image, &image).unwrap();

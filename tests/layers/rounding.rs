@@ -11,12 +11,12 @@ use tch_guided_filter::diagnostics::cuda::with_slow_f64;
 use tch_guided_filter::diagnostics::gradients;
 use tch_guided_filter::*;
 
-fn astronaut() -> Tensor {
+pub fn astronaut() -> Tensor {
     tch::vision::image::load(sample("astronaut.png")).unwrap().to_kind(Kind::Float).unsqueeze(0)
 }
 
 /// Runs `test` on every backend and in both precisions, and on CUDA in pairs of f32 too.
-fn each_arithmetic(mut test: impl FnMut(Backend, Precision)) {
+pub fn each_arithmetic(mut test: impl FnMut(Backend, Precision)) {
     each_backend(|backend| {
         [Precision::Double, Precision::Single].into_iter().for_each(|sums| test(backend, sums))
     });

@@ -1,7 +1,7 @@
 //! The tasks in fused CPU kernels.
 //!
-//! The kernels take a non-finite pixel as zero, and say that they have met one. Only then are the
-//! results that it reaches looked for.
+//! The kernels say whether they have met pixels that are not tame. Only then are the results that a non-finite
+//! pixel reaches looked for, and does the backward pass take local sums.
 
 use super::differentiated::{self, Differentiated};
 use super::enlarge::{Enlarged, Reduced};
@@ -128,10 +128,8 @@ impl Cpu<'_> {
     fn compute(&self, task: &Task, output: &ViewMut, finite: &Finite) -> Result<()> {
         let (host, single) = (self.host, task.is_single());
         let met = match *task {
-            Task::Box(task) => {
-                self.run(single, Boxed { task: covered(task)?, output, screened: true, floors: None })
-            }
-            Task::Fit(ref task) => self.run(single, Fitted { planes: &planes(task)?, output }),
+            Task::Box(task) => self.run(single, Boxed { task: covered(task)?, output, floors: None }),
+            Task::Fit(ref task) => self.run(single, Fitted::new(&planes(task)?, output)?),
             Task::Upsample(ref task) => self.run(single, Upsampled(Resampling::upsampling(task), output)),
             Task::Shrink(ref task) => {
                 self.run(single, Shrunk(Resampling::shrinking(task), output)).map(|()| false)
@@ -157,7 +155,7 @@ impl Cpu<'_> {
         match (*task, &to.input) {
             (Task::Box(task), Some(output)) => {
                 let task = covered(BoxTask { input: grad, boxing: task.boxing.transposed(), ..task })?;
-                self.run(single, Boxed { task, output, screened: false, floors: None }).map(drop)
+                self.run(single, Boxed { task, output, floors: None }).map(drop)
             }
             (Task::Box(_), None) => Ok(()),
             (Task::Fit(ref task), _) => self.fit_backward(task, screened, grad, to),
@@ -193,15 +191,15 @@ impl Cpu<'_> {
         grad: View,
         to: &Gradients<ViewMut>,
     ) -> Result<()> {
-        let (&FitTask { window, single, .. }, planes) = (task, &planes(task)?);
+        let (window, single, planes) = (task.window, task.single && !screened, &planes(task)?);
         let (mut inverse, mut result) = (None, None);
         if let Some(weights) = task.weights.filter(|_| task.product.stages() == 2) {
             let buffer = |size| self.host.buffer(Device::Cpu, size, working(single));
             let task = BoxTask { input: weights.values, window, boxing: Boxing::MEAN, single };
             let output = &inverse.insert(buffer(weights.values.size)?).view_mut();
-            self.run(single, Boxed { task, output, screened: false, floors: Some(&planes.floors) })?;
+            self.run(single, Boxed { task, output, floors: Some(&planes.floors) })?;
             if to.weights.is_some() {
-                self.run(single, Fitted { planes, output: &result.insert(buffer(grad.size)?).view_mut() })?;
+                self.run(single, Fitted::new(planes, &result.insert(buffer(grad.size)?).view_mut())?)?;
             }
         }
         let [inverse, result] = [&inverse, &result].map(|buffer| buffer.as_ref().map(Buffer::view));

@@ -14,13 +14,12 @@ pub struct BoxFilter<'a, V: Lanes> {
     pub input: Plane<'a>,
     pub output: Sink<'a>,
     pub adjoint: bool,
-    pub screened: bool,
     /// If given, the output is one over the mean, or zero where that is not above this.
     pub floor: Option<f64>,
 }
 
 pub fn layout() -> Layout {
-    Layout { room: 4, moments: 1, features: 0, coefficients: 1, spare: 0 }
+    Layout { room: 4, moments: 1, coefficients: 1, spare: 0 }
 }
 
 impl<V: Lanes> Program<V> for BoxFilter<'_, V> {
@@ -33,14 +32,14 @@ impl<V: Lanes> Program<V> for BoxFilter<'_, V> {
         }
         let factor = self.adjoint.then_some([&*new, &*old]);
         if !V::SINGLE && self.input.is_double() {
-            column_sums.signal::<f64, 0>(&[], &both(&self.input, self.screened, places, room), factor);
+            column_sums.signal::<f64, 0>(&[], &both(&self.input, false, places, room), factor);
         } else {
-            column_sums.signal::<f32, 0>(&[], &both(&self.input, self.screened, places, room), factor);
+            column_sums.signal::<f32, 0>(&[], &both(&self.input, false, places, room), factor);
         }
     }
 
     #[inline(always)]
-    fn fit(&mut self, place: &Place, _: &[f64], sums: &mut [Block<V>], work: &mut [Block<V>]) {
+    fn fit(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]) {
         let means = &mut work[0];
         self.pass.by_columns(if self.adjoint { Factor::Adjoint } else { Factor::Scale }, place, means);
         multiply(means, &sums[0]);

@@ -4,7 +4,7 @@
 //! The arithmetic then hides the wait for memory, and each sum hides the latency of the others.
 
 use super::features::{MOST_FIXED, guide_terms, symmetric};
-use super::hints::unrolled;
+use super::hints::{cold, unrolled};
 use super::lanes::{Block, LINE, Lanes, enter};
 use super::planes::Rows;
 use super::sample::Wide;
@@ -29,6 +29,8 @@ pub struct ColumnSums<'a, V> {
     pub columns: &'a mut [V],
     /// Receives the sums at every row, in blocks by rows.
     pub sums: &'a mut [Block<V>],
+    /// Whether each row's sums start again from 0, which makes them the terms themselves. This is for f64 alone.
+    pub apart: bool,
 }
 
 impl<V: Lanes> ColumnSums<'_, V> {
@@ -159,7 +161,7 @@ impl<V: Lanes> ColumnSums<'_, V> {
         let (columns, sums);
         (columns, self.columns) = std::mem::take(&mut self.columns).split_at_mut(terms * column_len::<V>());
         (sums, self.sums) = std::mem::take(&mut self.sums).split_at_mut(terms);
-        Self { columns, sums }
+        Self { columns, sums, apart: self.apart }
     }
 
     #[inline(always)]
@@ -278,6 +280,10 @@ impl<V: Lanes> ColumnSums<'_, V> {
                         }
                     }
                     step_down(&mut rows);
+                    if !V::SINGLE && self.apart {
+                        cold();
+                        sums = [[V::zeroed(); MOST_TERMS]; 2];
+                    }
                 }
                 for step in 0..together {
                     for term in 0..terms {

@@ -8,7 +8,7 @@ use super::lanes::{Kernel, Lanes};
 use super::operands::{Planes, group_count, shares_guide};
 use super::pass::Pass;
 use super::sink::Sink;
-use super::stream::stream;
+use super::stream::{Summing, stream};
 use super::strips;
 use crate::heap::{room, table};
 use crate::{Boxing, FitTask, Gradients, Host, Result, View, ViewMut};
@@ -25,6 +25,7 @@ pub fn sums_guide(task: &FitTask) -> bool {
 /// A fit's backward pass, from a gradient that is zero where the product is spoiled.
 pub struct Differentiated<'a> {
     planes: &'a Planes<'a>,
+    /// Whether the pixels may not be tame. The vectors must then be of f64.
     screened: bool,
     grad: View<'a>,
     /// Under weights, after a second box filter: one over the mean weight, and the product itself
@@ -105,18 +106,15 @@ impl<'a> Differentiated<'a> {
         index: usize,
         tile: &Tile,
     ) -> Result<Vec<f64>> {
-        let rest = if const { has_strips::<V>() } && on_strips {
-            // SAFETY: the caller's promise.
-            strips::gradients(pass, tile, &unsafe { self.job(index, tile) })?
-        } else {
-            Some(tile.clone())
-        };
-        let Some(tile) = &rest else { return Ok(Vec::new()) };
-        // SAFETY: as above.
+        // SAFETY: the caller's promise.
         let job = &unsafe { self.job(index, tile) };
+        if const { has_strips::<V>() } && on_strips {
+            return strips::gradients(pass, tile, job).map(|()| Vec::new());
+        }
+        let summing = if self.screened { Summing::Local } else { Summing::Running };
         with_features!(V: self.planes.features, |G| {
             let mut program = Backward::<V, G>::new(pass, tile, job, self.screened);
-            stream(pass, tile, &job.layout(), false, &mut program)?;
+            stream(pass, tile, &job.layout(), summing, &mut program)?;
             Ok(program.to_eps)
         })
     }

@@ -32,7 +32,6 @@ impl ForwardJob<'_> {
         Layout {
             room: observed.room_for_columns(),
             moments: observed.moments(),
-            features: observed.guide.len(),
             coefficients,
             spare: observed.room_for_fit(),
         }
@@ -42,6 +41,7 @@ impl ForwardJob<'_> {
 pub struct Forward<'a, V: Lanes, const G: usize> {
     pass: &'a Pass<V>,
     job: &'a ForwardJob<'a>,
+    /// Whether the pixels may not be tame, or not finite.
     screened: bool,
     double: bool,
     /// At the coefficients, and at the outputs.
@@ -66,7 +66,6 @@ impl<'a, V: Lanes, const G: usize> Forward<'a, V, G> {
         &mut self,
         plain: bool,
         place: &Place,
-        errors: &[f64],
         mut sums: &mut [Block<V>],
         mut work: &mut [Block<V>],
     ) {
@@ -80,7 +79,7 @@ impl<'a, V: Lanes, const G: usize> Forward<'a, V, G> {
             (take(&mut work, channels * (features + 1)), take(&mut work, usize::from(weighted)));
         let moments = Moments::take(&mut sums, features, inputs, weighted);
         let scale = self.scales[0].by_columns(self.pass, place);
-        let windows = observed.windows::<V, G>(plain, place, scale, moments, errors, &mut work);
+        let windows = observed.windows::<V, G>(plain, place, scale, moments, self.screened, &mut work);
         let (room, times_w) = (&mut room_of::<V, T, G>(work), weighted && self.pass.stages == 2);
         let (mut fit, mut a) = (Fit::<T, G>::new(features, room), Vector::<T, G>::new(features, room));
 
@@ -173,13 +172,13 @@ impl<V: Lanes, const G: usize> Program<V> for Forward<'_, V, G> {
     }
 
     #[inline(always)]
-    fn fit(&mut self, place: &Place, errors: &[f64], sums: &mut [Block<V>], work: &mut [Block<V>]) {
+    fn fit(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]) {
         if const { G == ANY } {
-            self.solve::<Four<V>>(false, place, errors, sums, work);
+            self.solve::<Four<V>>(false, place, sums, work);
         } else if self.job.observed.inputs.len() == 1 && self.job.observed.is_plain() {
-            self.solve::<Two<V>>(true, place, errors, sums, work);
+            self.solve::<Two<V>>(true, place, sums, work);
         } else {
-            self.solve::<Two<V>>(false, place, errors, sums, work);
+            self.solve::<Two<V>>(false, place, sums, work);
         }
     }
 

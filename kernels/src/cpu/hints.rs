@@ -61,3 +61,8 @@ pub fn unrolled(count: usize, mut body: impl FnMut(usize)) {
         body(index);
     }
 }
+
+/// Marks a branch as rare, so that it stays a branch.
+#[cold]
+#[inline(always)]
+pub fn cold() {}

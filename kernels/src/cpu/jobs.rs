@@ -5,11 +5,13 @@ use super::features::with_features;
 use super::forward::{Forward, ForwardJob};
 use super::grid::{Axis, Tile, tiles, workers};
 use super::lanes::{Kernel, Lanes};
+use super::observed::{Observed, Regulariser};
 use super::operands::Planes;
 use super::pass::Pass;
 use super::sink::Sink;
-use super::stream::{Layout, stream};
+use super::stream::{Layout, Summing, stream};
 use super::strips;
+use crate::heap::room;
 use crate::{BoxTask, Boxing, FitTask, Host, Product, Result, ViewMut};
 use std::ops::Range;
 
@@ -43,52 +45,118 @@ pub fn each_tile<T: Send + Sync>(
     })
 }
 
-/// Runs `attempt` on `tile` as if all pixels were finite. If it gives up on a part, runs it there again
-/// with `true`, and returns true.
-fn screening(tile: &Tile, attempt: &dyn Fn(&Tile, bool) -> Result<Option<Tile>>) -> Result<bool> {
-    Ok(attempt(tile, false)?.map(|rest| attempt(&rest, true)).transpose()?.is_some())
+/// A tile of one unit of work.
+type Piece = (usize, Tile);
+
+/// Work that takes running sums first, and hands what is not tame to safer sums.
+trait Cautious: Sync {
+    fn pass<V: Lanes>(&self) -> Result<Pass<V>>;
+
+    /// How many units there are, and the tiles of each.
+    fn cut<V: Lanes>(&self, pass: &Pass<V>) -> Result<(usize, Vec<Tile>)>;
+
+    /// Computes a tile of a unit, and returns what is left of it. With `local` sums nothing is.
+    ///
+    /// # Safety
+    /// No other thread may have that tile of that unit.
+    unsafe fn attempt<V: Lanes>(
+        &self,
+        pass: &Pass<V>,
+        unit: usize,
+        tile: &Tile,
+        local: bool,
+    ) -> Result<Option<Tile>>;
+
+    /// Computes every tile, and returns whether some pixels were not tame. Those that f32 cannot take get running sums
+    /// in f64, and those that these cannot take get local ones.
+    fn all_tiles<V: Lanes>(&self, host: &dyn Host) -> Result<bool> {
+        let pass = &self.pass::<V>()?;
+        let (units, tiles) = self.cut(pass)?;
+        let left = each_tile(host, (pass.axes, &tiles), units, &|unit, tile| {
+            // SAFETY: each unit's tiles are taken once.
+            Ok(unsafe { self.attempt(pass, unit, tile, false) }?.map(|rest| (unit, rest)))
+        })?;
+        let mut pieces: Vec<Piece> = room(left.iter().flatten().count())?;
+        pieces.extend(left.into_iter().flatten());
+        if pieces.is_empty() {
+            return Ok(false);
+        }
+        let pass = &self.pass::<V::Doubles>()?;
+        host.for_each(pieces.len(), pieces.len(), &|index| {
+            let (unit, tile) = &pieces[index];
+            // SAFETY: the pieces are parts of different tiles.
+            unsafe {
+                let rest =
+                    if V::SINGLE { self.attempt(pass, *unit, tile, false)? } else { Some(tile.clone()) };
+                rest.map_or(Ok(()), |rest| self.attempt(pass, *unit, &rest, true).map(drop))
+            }
+        })?;
+        Ok(true)
+    }
 }
 
-/// A box filter. It returns whether it has replaced a non-finite pixel.
+/// A box filter. It returns whether some pixels were not tame.
 pub struct Boxed<'a> {
     pub task: BoxTask<'a>,
     pub output: &'a ViewMut<'a>,
-    pub screened: bool,
     /// For each sample, to give one over the mean instead. See [`BoxFilter::floor`].
     pub floors: Option<&'a [f64]>,
+}
+
+impl Cautious for Boxed<'_> {
+    fn pass<V: Lanes>(&self) -> Result<Pass<V>> {
+        Pass::new(self.task.input.volume(), self.task.window, self.task.boxing, 1)
+    }
+
+    fn cut<V: Lanes>(&self, pass: &Pass<V>) -> Result<(usize, Vec<Tile>)> {
+        let [batch, channels, ..] = self.task.input.size;
+        Ok((batch * channels, tiles_of(pass, &boxes::layout())?))
+    }
+
+    unsafe fn attempt<V: Lanes>(
+        &self,
+        pass: &Pass<V>,
+        unit: usize,
+        tile: &Tile,
+        local: bool,
+    ) -> Result<Option<Tile>> {
+        let channels = self.task.input.size[1];
+        let (n, c) = (unit / channels, unit % channels);
+        let (input, floor) = (self.task.input.plane(n, c), self.floors.map(|floors| floors[n]));
+        // SAFETY: the caller's promise, and each unit has its own plane.
+        let output = unsafe { Sink::new(self.output.plane(n, c), tile, false) };
+        let observed =
+            Observed { guide: vec![], inputs: vec![input], weights: None, eps: Regulariser::Values(vec![]) };
+        let summing = if local { Summing::Local } else { Summing::WhileTame(&observed) };
+        let mut program = BoxFilter { pass, input, output, adjoint: self.task.boxing.adjoint, floor };
+        stream(pass, tile, &boxes::layout(), summing, &mut program)
+    }
 }
 
 impl Kernel for Boxed<'_> {
     type Output = bool;
 
     fn run<V: Lanes>(self, host: &dyn Host) -> Result<bool> {
-        let BoxTask { input, window, boxing: boxing @ Boxing { adjoint, .. }, .. } = self.task;
-        let [batch, channels, ..] = input.size;
-        let (pass, layout) = (&Pass::<V>::new(input.volume(), window, boxing, 1)?, &boxes::layout());
-        let met = each_tile(host, (pass.axes, &tiles_of(pass, layout)?), batch * channels, &|unit, tile| {
-            let (n, c) = (unit / channels, unit % channels);
-            let (input, floor) = (input.plane(n, c), self.floors.map(|floors| floors[n]));
-            screening(tile, &|tile, again| {
-                // SAFETY: each unit has its own plane, and its tiles are taken once.
-                let output = unsafe { Sink::new(self.output.plane(n, c), tile, false) };
-                let mut program = BoxFilter { pass, input, output, adjoint, screened: again, floor };
-                stream(pass, tile, layout, self.screened && !again, &mut program)
-            })
-        })?;
-        Ok(met.contains(&true))
+        self.all_tiles::<V>(host)
     }
 }
 
-/// A fit. It returns whether it has replaced a non-finite pixel.
+/// A fit. It returns whether some pixels were not tame.
 pub struct Fitted<'a> {
-    pub planes: &'a Planes<'a>,
-    pub output: &'a ViewMut<'a>,
+    planes: &'a Planes<'a>,
+    output: &'a ViewMut<'a>,
+    groups: Vec<Range<usize>>,
 }
 
-impl Fitted<'_> {
+impl<'b> Fitted<'b> {
+    pub fn new(planes: &'b Planes, output: &'b ViewMut) -> Result<Self> {
+        Ok(Self { planes, output, groups: planes.groups(CHANNELS_FORWARD)? })
+    }
+
     /// # Safety
-    /// While the job lives, no other may have this tile of this sample and group.
-    unsafe fn job<'a>(&'a self, n: usize, group: &Range<usize>, tile: &'a Tile) -> ForwardJob<'a> {
+    /// While the job lives, no other may have this tile of this unit, which is a group of one sample.
+    unsafe fn job<'a>(&'a self, unit: usize, tile: &'a Tile) -> ForwardJob<'a> {
+        let (n, group) = (unit / self.groups.len(), &self.groups[unit % self.groups.len()]);
         let (planes, task) = (self.planes, self.planes.task);
         let maps =
             planes.maps(group).into_iter().chain((task.has_known() && group.start == 0).then(|| task.maps()));
@@ -103,39 +171,47 @@ impl Fitted<'_> {
     }
 }
 
+fn is_for_strips<V: Lanes>(pass: &Pass<V>, job: &ForwardJob) -> bool {
+    has_strips::<V>() && job.filtered && strips::covers(pass, &job.observed)
+}
+
+impl Cautious for Fitted<'_> {
+    fn pass<V: Lanes>(&self) -> Result<Pass<V>> {
+        let FitTask { input, window, product, .. } = *self.planes.task;
+        Pass::new(input.volume(), window, Boxing::MEAN, product.stages())
+    }
+
+    fn cut<V: Lanes>(&self, pass: &Pass<V>) -> Result<(usize, Vec<Tile>)> {
+        // SAFETY: the tile is empty.
+        let first = unsafe { self.job(0, &NOWHERE) };
+        let tiles =
+            if is_for_strips(pass, &first) { strips::tiles(pass) } else { tiles_of(pass, &first.layout()) };
+        Ok((self.planes.task.input.size[0] * self.groups.len(), tiles?))
+    }
+
+    unsafe fn attempt<V: Lanes>(
+        &self,
+        pass: &Pass<V>,
+        unit: usize,
+        tile: &Tile,
+        local: bool,
+    ) -> Result<Option<Tile>> {
+        // SAFETY: the caller's promise.
+        let job = &unsafe { self.job(unit, tile) };
+        if const { has_strips::<V>() } && !local && is_for_strips(pass, job) {
+            return strips::filter::<V, false>(pass, tile, &job.observed, &job.outputs);
+        }
+        let summing = if local { Summing::Local } else { Summing::WhileTame(&job.observed) };
+        with_features!(V: self.planes.features, |G| {
+            stream(pass, tile, &job.layout(), summing, &mut Forward::<V, G>::new(pass, job, local))
+        })
+    }
+}
+
 impl Kernel for Fitted<'_> {
     type Output = bool;
 
     fn run<V: Lanes>(self, host: &dyn Host) -> Result<bool> {
-        let (FitTask { input, window, product, .. }, groups) =
-            (*self.planes.task, self.planes.groups(CHANNELS_FORWARD)?);
-        let pass = &Pass::<V>::new(input.volume(), window, Boxing::MEAN, product.stages())?;
-        // SAFETY: the tile is empty.
-        let first = unsafe { self.job(0, &groups[0], &NOWHERE) };
-        let on_strips = has_strips::<V>() && first.filtered && strips::covers(pass, &first.observed);
-        let tiles = if on_strips { strips::tiles(pass) } else { tiles_of(pass, &first.layout()) }?;
-        let met = each_tile(host, (pass.axes, &tiles), input.size[0] * groups.len(), &|unit, tile| {
-            let (n, group) = (unit / groups.len(), &groups[unit % groups.len()]);
-            let rest = if const { has_strips::<V>() } && on_strips {
-                // SAFETY: each unit's tiles are taken once.
-                let job = unsafe { self.job(n, group, tile) };
-                strips::filter::<V, false>(pass, tile, &job.observed, &job.outputs)?
-            } else {
-                Some(tile.clone())
-            };
-            let Some(tile) = &rest else { return Ok(false) };
-            screening(tile, &|tile, again| {
-                // SAFETY: as above.
-                let job = &unsafe { self.job(n, group, tile) };
-                with_features!(V: self.planes.features, |G| stream(
-                    pass,
-                    tile,
-                    &job.layout(),
-                    !again,
-                    &mut Forward::<V, G>::new(pass, job, again)
-                ))
-            })
-        })?;
-        Ok(met.contains(&true))
+        self.all_tiles::<V>(host)
     }
 }

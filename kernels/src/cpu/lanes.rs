@@ -74,6 +74,8 @@ pub trait Number: Pod + Add<Output = Self> + Sub<Output = Self> + Mul<Output = S
 /// A vector of `N` values.
 pub trait Lanes: Number + Send + Sync {
     type Real: Real;
+    /// The vector of f64 with the same instructions.
+    type Doubles: Lanes;
     /// [`LINE`] pixels of one row, in `PARTS` vectors.
     type Line: Pod + IndexMut<usize, Output = Self>;
     const N: usize = size_of::<Self>() / size_of::<Self::Real>();

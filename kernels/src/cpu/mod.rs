@@ -20,6 +20,7 @@ mod instructions;
 mod intrinsics;
 mod jobs;
 mod lanes;
+mod local;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod observed;
@@ -29,7 +30,6 @@ mod planes;
 mod portable;
 mod ramps;
 mod resampling;
-mod rounding;
 mod sample;
 mod scratch;
 mod shrink;
@@ -39,6 +39,7 @@ mod spoiled;
 mod staging;
 mod stream;
 mod strips;
+mod survey;
 mod taps;
 mod upsample;
 #[cfg(target_arch = "x86_64")]

@@ -74,6 +74,7 @@ intrinsics! {
 
 impl Lanes for Doubles {
     type Real = f64;
+    type Doubles = Doubles;
     const IS_PAIR: bool = true;
     four_lanes!();
 
@@ -99,6 +100,7 @@ impl Lanes for Doubles {
 
 impl Lanes for Singles {
     type Real = f32;
+    type Doubles = Doubles;
     four_lanes!();
 
     intrinsics! {

@@ -1,16 +1,15 @@
 //! What the forward and the backward program share: reading the operands, and their moments in each window.
 
 use super::columns::{Both, ColumnSums};
-use super::features::{ANY, guide_terms, of_channel, take, triangle, width};
+use super::features::{ANY, guide_terms, of_channel, symmetric, take, triangle, width};
 use super::fit::{self, Fit};
 use super::grid::Place;
 use super::lanes::{Block, LINE, Lanes, Number, Real, at, transpose};
 use super::planes::{Plane, Rows};
-use super::rounding::largest;
 use super::sample::Wide;
+use crate::RESOLUTION;
 
-/// Reads a block. If `screened`, its non-finite pixels become zero, since a running sum would carry
-/// them too far.
+/// Reads a block. If `screened`, its non-finite pixels become zero, so that a weight or a gradient of 0 cancels them.
 #[inline(always)]
 pub fn read<V: Lanes>(plane: &Plane, screened: bool, place: &Place, ahead: bool, block: &mut Block<V>) {
     plane.read(place, ahead, block);
@@ -52,6 +51,12 @@ pub struct Observed<'a> {
 pub enum Regulariser<'a> {
     Values(Vec<f64>),
     Maps(Vec<Plane<'a>>),
+}
+
+impl<'a> Regulariser<'a> {
+    pub fn maps(&self) -> &[Plane<'a>] {
+        if let Self::Maps(planes) = self { planes } else { &[] }
+    }
 }
 
 /// The rows of `plane` that enter a window, and those that leave it. This takes two blocks of `room`.
@@ -129,9 +134,8 @@ impl<'a> Observed<'a> {
         2 + self.guide.len() + fit::room(self.guide.len()).div_ceil(LINE / 4)
     }
 
-    /// Gathers what the fit needs over a block by columns, whose plain means have this `scale`. eps is
-    /// raised to the `errors` of the sums. With
-    /// `plain`, the compiler can leave out what [`Self::is_plain`] rules out.
+    /// Gathers what the fit needs over a block by columns, whose plain means have this `scale`. If the pixels may be
+    /// `wild`, eps is raised to the rounding of each variance. With `plain`, the compiler can leave out what [`Self::is_plain`] rules out.
     #[inline(always)]
     pub fn windows<'b, 'c: 'b, V: Lanes, const G: usize>(
         &self,
@@ -139,7 +143,7 @@ impl<'a> Observed<'a> {
         place: &Place,
         mut scale: &'b Block<V>,
         moments: Moments<'b, V>,
-        errors: &[f64],
+        wild: bool,
         room: &mut &'c mut [Block<V>],
     ) -> Windows<'b, V, G> {
         let features = width::<G>(self.guide.len());
@@ -152,28 +156,24 @@ impl<'a> Observed<'a> {
             transpose(w);
         }
         let (least, most) = (V::constant(V::Real::EPS_RANGE[0]), V::constant(V::Real::EPS_RANGE[1]));
-        let weighted = !plain && self.weights.is_some();
-        let largest_scale = if place.columns.is_uniform() && !weighted { scale[0] } else { largest(scale) };
-        let mut eps_varies = !plain && matches!(self.eps, Regulariser::Maps(_));
-        if let Regulariser::Values(eps) = &self.eps {
-            for j in 0..features {
-                let (own, floor) = (V::constant(eps[j]).max(least), V::constant(errors[j]) * largest_scale);
-                maps[j][..4].fill(floor.max(own).min(most));
-                // Under weights one window's floor may be far above its neighbour's.
-                eps_varies |= weighted && !V::constant(f64::NAN).if_above(floor, own).all_finite();
-            }
-        }
-        for j in 0..if eps_varies { features } else { 0 } {
-            let (error, map) = (V::constant(errors[j]), &mut maps[j]);
+        let wild = !V::SINGLE && wild;
+        let eps_varies = wild || (!plain && matches!(self.eps, Regulariser::Maps(_)));
+        for j in 0..features {
+            let map = &mut maps[j];
             match &self.eps {
+                Regulariser::Values(eps) if !eps_varies => {
+                    map[..4].fill(V::constant(eps[j]).max(least).min(most));
+                    continue;
+                }
                 Regulariser::Values(eps) => map.fill(V::constant(eps[j])),
                 Regulariser::Maps(planes) => {
                     planes[j].read(place, true, map);
                     transpose(map);
                 }
             }
+            let (squares, share) = (&moments.ii[symmetric(j, j)], V::constant(RESOLUTION[1]));
             for k in 0..LINE {
-                map[k] = (error * scale[k]).max(map[k].max(least)).min(most);
+                map[k] = (squares[k] * scale[k] * share).max(map[k].max(least)).min(most);
             }
         }
         Windows { moments, scale, w, eps: maps, eps_varies }

@@ -54,6 +54,7 @@ macro_rules! portable {
 
         impl Lanes for $name {
             type Real = $real;
+            type Doubles = Doubles;
             type Line = [Self; LINE / $lanes];
             const PICKS: bool = false;
             const HAS_WIDTHS: bool = !cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));

@@ -6,7 +6,6 @@
 
 use super::hints::{CACHE_LINE, pinned, prefetch_near, unrolled};
 use super::lanes::{Block, LINE, Lanes, enter};
-use super::scratch::Arena;
 use crate::Result;
 use crate::heap::table;
 use std::marker::PhantomData;
@@ -190,44 +189,4 @@ pub fn second_filter<V: Lanes>(
             windows[plane] = window;
         }
     })
-}
-
-/// The sums along the frames of several planes, at one place.
-pub struct Along<'a, V> {
-    sums: &'a mut [Block<V>],
-    ring: &'a mut [Block<V>],
-    side: usize,
-}
-
-/// The blocks that [`Along`] takes.
-pub fn blocks_along(planes: usize, side: usize) -> usize {
-    if side == 1 { 0 } else { planes * (side + 1) }
-}
-
-impl<'a, V: Lanes> Along<'a, V> {
-    pub fn new(arena: &mut Arena<'a>, planes: usize, side: usize) -> Self {
-        let (sums, ring) =
-            arena.take(blocks_along(planes, side)).split_at_mut(if side == 1 { 0 } else { planes });
-        Self { sums, ring, side }
-    }
-
-    /// Replaces the blocks of frame number `step` with their sums over the last frames.
-    #[inline(always)]
-    pub fn slide(&mut self, step: usize, blocks: &mut [Block<V>]) {
-        if self.side == 1 {
-            return;
-        }
-        let slot = &mut self.ring[step % self.side * self.sums.len()..];
-        for plane in 0..self.sums.len() {
-            let (sums, kept, block) = (&mut self.sums[plane], &mut slot[plane], &mut blocks[plane]);
-            for k in 0..LINE {
-                let sum = match step {
-                    0 => block[k],
-                    _ if step < self.side => sums[k] + block[k],
-                    _ => sums[k] + (block[k] - kept[k]),
-                };
-                (kept[k], sums[k], block[k]) = (block[k], sum, sum);
-            }
-        }
-    }
 }

@@ -7,10 +7,12 @@
 use super::columns::{Both, ColumnSums, column_len};
 use super::grid::{Axis, Place, Span, Tile};
 use super::lanes::{Block, LINE, Lanes, enter, transpose};
+use super::local::Runs;
+use super::observed::Observed;
 use super::pass::Pass;
-use super::rounding::Rounding;
 use super::scratch::{Arena, Scratch};
-use super::slide::{Along, Slots, blocks_along, first_filter, refresh, second_filter};
+use super::slide::{Slots, first_filter, refresh, second_filter};
+use super::survey::Survey;
 use crate::Result;
 use crate::heap::table;
 
@@ -19,9 +21,8 @@ use crate::heap::table;
 pub struct Layout {
     /// The blocks that `sum_columns` may copy rows to.
     pub room: usize,
-    /// The planes of the first box filter. They start with `I` and `I Iᵀ`, for a guide of so many features.
+    /// The planes of the first box filter.
     pub moments: usize,
-    pub features: usize,
     /// The planes of the second.
     pub coefficients: usize,
     /// Further blocks for `fit` and `apply` to work in.
@@ -33,29 +34,43 @@ pub trait Program<V: Lanes> {
     /// Gives `sums` the product behind every moment, as one block enters the windows and another leaves.
     fn sum_columns(&mut self, places: Both<&Place>, room: &mut [Block<V>], sums: ColumnSums<V>);
     /// From the windows' moments to their coefficients, which are the first of `work`. Both are by columns.
-    /// `errors` are those of [`Rounding`].
-    fn fit(&mut self, place: &Place, errors: &[f64], sums: &mut [Block<V>], work: &mut [Block<V>]);
+    fn fit(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]);
     /// Takes the coefficients' window sums by rows, or without a second box filter the coefficients themselves.
     fn apply(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]);
 }
 
-/// Runs `program` on `tile`. If it is to `watch`, it stops when a sum is not finite, and returns the
-/// part of the tile that is still to be done.
+/// How a tile's windows are summed, across the rows and the columns. Along the frames they are always local.
+#[derive(Clone, Copy)]
+pub enum Summing<'a> {
+    /// Running sums, of pixels that are known to be tame.
+    Running,
+    /// Running sums, for as long as these pixels are tame.
+    WhileTame(&'a Observed<'a>),
+    /// The sums of `local.rs`, which take any pixels. They need vectors of f64.
+    Local,
+}
+
+/// Runs `program` on `tile`, and returns the part that is still to be done, if it had to stop.
 pub fn stream<V: Lanes>(
     pass: &Pass<V>,
     tile: &Tile,
     layout: &Layout,
-    watch: bool,
+    summing: Summing,
     program: &mut impl Program<V>,
 ) -> Result<Option<Tile>> {
-    let course = &Course::new(pass, tile, layout);
-    let mut scratch = Scratch::new(
-        course.vectors() * size_of::<V>() + Rounding::bytes(layout.features, course.blocks.count),
-    )?;
+    let course = &Course::new(pass, tile, layout, matches!(summing, Summing::Local));
+    assert!(!(V::SINGLE && course.is_local));
+    let mut scratch = Scratch::new(course.vectors() * size_of::<V>())?;
     let mut stream = Stream::<V>::new(course, &mut scratch.arena())?;
+    if let Summing::WhileTame(observed) = summing {
+        stream.survey = Some(Survey::new(pass.axes, observed));
+    }
     Ok(enter!(V, || {
         for band in 0..course.bands.count {
-            if !stream.band(band, program) && watch {
+            stream.band(band, program);
+            if let Some(survey) = &mut stream.survey
+                && !survey.admits_band()
+            {
                 let [frames, rows, columns] = tile.clone();
                 let done = band.saturating_sub(course.bands.first_output) * V::N;
                 return Some([frames, rows.start + done..rows.end, columns]);
@@ -72,9 +87,9 @@ struct Course {
     times: Walk,
     bands: Walk,
     blocks: Walk,
-    /// The first band that is summed along its rows. Every row that enters lies in one of those windows.
-    first_summed: usize,
-    features: usize,
+    is_local: bool,
+    /// The local sums along each axis.
+    runs: [Runs; 3],
     /// The frames that have outputs.
     frames: usize,
     moments: usize,
@@ -93,18 +108,27 @@ struct Course {
 }
 
 impl Course {
-    fn new<V: Lanes>(pass: &Pass<V>, tile: &Tile, layout: &Layout) -> Self {
-        let (&Pass { axes: axes @ [_, y, x], stages, .. }, &Layout { moments, features, coefficients, .. }) =
+    fn new<V: Lanes>(pass: &Pass<V>, tile: &Tile, layout: &Layout, is_local: bool) -> Self {
+        let (&Pass { axes: axes @ [t, y, x], stages, .. }, &Layout { moments, coefficients, .. }) =
             (pass, layout);
         let [times, bands, blocks] = [(0, 1), (1, V::N), (2, LINE)]
             .map(|(axis, step)| Walk::new(axes[axis], &tile[axis], stages, step));
         let averaged = if stages == 2 { coefficients } else { 0 };
         let kept_rows = y.side().min((bands.count - bands.first_fit) * V::N);
+        let runs @ [_, down, across] = [
+            Runs::new(t.side(), times.count),
+            Runs::new(y.side(), bands.count * V::N),
+            Runs::new(x.side(), blocks.count * LINE),
+        ];
+        let [column, row, kept_column] = match is_local {
+            true => [V::PARTS * down.state(), across.state(), V::PARTS * down.state()],
+            false => [column_len::<V>(), x.side() + 1, V::PARTS * (kept_rows + 1)],
+        };
         Self {
             axes,
             stages,
-            first_summed: bands.first_fit - usize::from(features > 0 && bands.first_fit * V::N >= y.side()),
-            features,
+            is_local,
+            runs,
             times,
             bands,
             blocks,
@@ -114,10 +138,10 @@ impl Course {
             averaged,
             work: layout.room.max(coefficients + layout.spare),
             kept_rows,
-            moments_down: moments * column_len::<V>(),
-            moments_across: moments * (x.side() + 1),
-            coefficients_across: averaged * (x.side() + 1),
-            coefficients_down: averaged * V::PARTS * (kept_rows + 1),
+            moments_down: moments * column,
+            moments_across: moments * row,
+            coefficients_across: averaged * row,
+            coefficients_down: averaged * kept_column,
         }
     }
 
@@ -132,9 +156,14 @@ impl Course {
         ]
     }
 
+    /// The vectors in the state of so many planes' sums along the frames.
+    fn along(&self, planes: usize) -> usize {
+        if self.axes[0].side() == 1 { 0 } else { planes * LINE * self.runs[0].state() }
+    }
+
     fn vectors(&self) -> usize {
-        let along = blocks_along(self.moments + self.averaged, self.axes[0].side());
-        self.states().iter().sum::<usize>() + (self.work + self.moments.max(self.coefficients) + along) * LINE
+        let blocks = self.work + self.moments.max(self.coefficients) + self.moments;
+        self.states().iter().sum::<usize>() + self.along(self.moments + self.averaged) + blocks * LINE
     }
 }
 
@@ -156,23 +185,25 @@ struct Stream<'a, V: Lanes> {
     /// The states that [`Course`] has the sizes of, and where their rings stand.
     moments_down: &'a mut [V],
     moments_across: (&'a mut [V], Slots<V>),
-    moments_along: Along<'a, V>,
-    rounding: Rounding<'a>,
-    coefficients_along: Along<'a, V>,
+    moments_along: &'a mut [V],
+    coefficients_along: &'a mut [V],
     coefficients_across: (&'a mut [V], Slots<V>),
     coefficients_down: (&'a mut [V], Slots<V>),
     /// For each block, the columns that enter, those that are fitted, and those that are output.
     columns: Vec<[Span; 3]>,
+    /// The running sums that local sums start each row from.
+    zeros: &'a mut [V],
+    survey: Option<Survey<'a, V>>,
 }
 
 impl<'a, V: Lanes> Stream<'a, V> {
     fn new(course: &'a Course, arena: &mut Arena<'a>) -> Result<Self> {
-        let &Course { axes: [t, _, x], moments, averaged, ref blocks, .. } = course;
+        let &Course { axes: [_, _, x], moments, averaged, ref blocks, .. } = course;
         let (work, sums) = (arena.take(course.work), arena.take(moments.max(course.coefficients)));
         let [moments_along, coefficients_along] =
-            [moments, averaged].map(|planes| Along::new(arena, planes, t.side()));
+            [moments, averaged].map(|planes| arena.take(course.along(planes)));
         let [moments_down, moments_across, coefficients_across, coefficients_down] =
-            course.states().map(|len| arena.zeroed(len));
+            course.states().map(|len| if course.is_local { arena.take(len) } else { arena.zeroed(len) });
         Ok(Self {
             course,
             sums,
@@ -180,30 +211,35 @@ impl<'a, V: Lanes> Stream<'a, V> {
             moments_down,
             moments_across: (moments_across, Slots::new(x.side(), moments)?),
             moments_along,
-            rounding: Rounding::new::<V>(course.features, blocks.count, t.side(), arena),
             coefficients_along,
             coefficients_across: (coefficients_across, Slots::new(x.side(), averaged)?),
             coefficients_down: (coefficients_down, Slots::new(course.kept_rows, averaged * V::PARTS)?),
             columns: table(blocks.count, |block| blocks.spans(x, block, LINE))?,
+            zeros: arena.zeroed(moments * V::PARTS),
+            survey: None,
         })
     }
 
-    /// Takes one band from left to right, and returns whether its moments were finite.
     #[inline(always)]
-    fn band(&mut self, band: usize, program: &mut impl Program<V>) -> bool {
+    fn is_local(&self) -> bool {
+        !V::SINGLE && self.course.is_local
+    }
+
+    /// Takes one band from left to right.
+    #[inline(always)]
+    fn band(&mut self, band: usize, program: &mut impl Program<V>) {
         let Course { axes: [_, y, x], bands, times, .. } = self.course;
         let (rows, has_fit) = (bands.spans(*y, band, V::N), band >= bands.first_fit);
-        let leaving = Span::new(*y, rows[0].start - y.side() as isize, V::N, bands.start);
-        if band >= self.course.first_summed {
-            bytemuck::fill_zeroes(self.moments_across.0);
-            self.rounding.start_band();
-        }
+        // Nothing leaves a local sum.
+        let first_leaving = if self.is_local() { isize::MAX } else { bands.start };
+        let leaving = Span::new(*y, rows[0].start - y.side() as isize, V::N, first_leaving);
         if has_fit {
+            bytemuck::fill_zeroes(self.moments_across.0);
             bytemuck::fill_zeroes(self.coefficients_across.0);
             self.coefficients_down.1.advance(V::N);
         }
         let refresh_every = if V::SINGLE { x.side().div_ceil(LINE / 2) } else { usize::MAX };
-        let (columns, mut since_refresh, mut finite) = (std::mem::take(&mut self.columns), 0, true);
+        let (columns, mut since_refresh) = (std::mem::take(&mut self.columns), 0);
         for (block, columns) in columns.iter().enumerate() {
             self.moments_across.1.advance(LINE);
             self.coefficients_across.1.advance(LINE);
@@ -215,18 +251,13 @@ impl<'a, V: Lanes> Stream<'a, V> {
                     time,
                     refreshes: V::SINGLE && has_fit && since_refresh == refresh_every,
                 };
-                finite &= self.block(step, (&rows, &leaving), columns, program);
+                self.block(step, (&rows, &leaving), columns, program);
             }
         }
         self.columns = columns;
-        // A running sum that has met a NaN or an infinity does not become finite again.
-        for state in self.moments_across.0.chunks_exact(self.course.moments_across) {
-            finite &= all_finite(&state[..self.course.moments]);
-        }
-        finite
     }
 
-    /// Takes one block as far as its windows are complete. Returns false if it saw a moment that is not finite.
+    /// Takes one block as far as its windows are complete.
     #[inline(always)]
     fn block(
         &mut self,
@@ -234,27 +265,31 @@ impl<'a, V: Lanes> Stream<'a, V> {
         (rows, leaving): (&[Span; 3], &Span),
         columns: &[Span; 3],
         program: &mut impl Program<V>,
-    ) -> bool {
+    ) {
         let Course { axes: [t, ..], times, bands, blocks, stages, .. } = self.course;
         // Where the block is after so many box filters.
         let place = |lag: usize| {
             let time = times.start + (step.time as isize - t.lag(lag) as isize);
             t.pixel(time).map(|frame| Place { time, frame, rows: &rows[lag], columns: &columns[lag] })
         };
-        let finite = self.sum_moments(step, place(0), leaving, program);
+        let along = self.course.runs[0];
+        self.sum_moments(step, place(0), leaving, program);
         if step.band < bands.first_fit || step.block < blocks.first_fit {
-            return finite;
+            return;
         }
-        self.moments_along.slide(step.time, self.sums);
+        if t.side() > 1 {
+            along.slide(self.moments_along, step.time, 1, &mut self.sums[..self.course.moments]);
+        }
         if step.time < times.first_fit {
-            return finite;
+            return;
         }
         match &place(1) {
-            Some(place) => program.fit(place, self.rounding.errors(), self.sums, self.work),
+            Some(place) => program.fit(place, self.sums, self.work),
             None => bytemuck::fill_zeroes(self.work),
         }
-        if *stages == 2 {
-            self.coefficients_along.slide(step.time - times.first_fit, self.work);
+        if t.side() > 1 && *stages == 2 {
+            let coefficients = &mut self.work[..self.course.averaged];
+            along.slide(self.coefficients_along, step.time - times.first_fit, 1, coefficients);
         }
         if let (Some(frame), Some(place)) = (step.time.checked_sub(times.first_output), &place(*stages)) {
             self.sum_coefficients(step, frame);
@@ -262,10 +297,9 @@ impl<'a, V: Lanes> Stream<'a, V> {
                 program.apply(place, self.sums, self.work);
             }
         }
-        finite
     }
 
-    /// The first box filter of one frame, from the images to `sums`. It returns as [`Self::block`] does.
+    /// The first box filter of one frame, from the images to `sums`.
     #[inline(always)]
     fn sum_moments(
         &mut self,
@@ -273,47 +307,61 @@ impl<'a, V: Lanes> Stream<'a, V> {
         place: Option<Place>,
         leaving: &Span,
         program: &mut impl Program<V>,
-    ) -> bool {
+    ) {
         let (course, Some(place)) = (self.course, &place) else {
-            bytemuck::fill_zeroes(self.sums);
-            return true;
+            return bytemuck::fill_zeroes(self.sums);
         };
-        let columns =
-            nth(self.moments_down, step.block * course.times.count + step.time, course.moments_down);
+        if let Some(survey) = &mut self.survey {
+            survey.take(place, &mut self.work[0]);
+        }
+        let (apart, has_fit) = (self.is_local(), step.band >= course.bands.first_fit);
+        let down = nth(self.moments_down, step.block * course.times.count + step.time, course.moments_down);
+        let across = nth(self.moments_across.0, step.time, course.moments_across);
+        let columns = if apart { &mut *self.zeros } else { &mut *down };
         program.sum_columns(
             [place, &Place { rows: leaving, ..*place }],
             self.work,
-            ColumnSums { columns, sums: self.sums },
+            ColumnSums { columns, sums: self.sums, apart },
         );
-        let across = nth(self.moments_across.0, step.time, course.moments_across);
-        if step.band >= course.first_summed {
-            first_filter(across, &self.moments_across.1, self.sums);
-            self.rounding.pass(step.block, self.sums);
+        let sums = &mut self.sums[..course.moments];
+        if apart {
+            course.runs[1].slide(down, step.band * V::N, V::N, sums);
+            if has_fit {
+                transpose_all(sums);
+                course.runs[2].slide(across, step.block * LINE, LINE, sums);
+            }
+        } else if has_fit {
+            first_filter(across, &self.moments_across.1, sums);
         }
-        let finite = !step.refreshes || all_finite(&across[..course.moments]);
         if step.refreshes {
             refresh(across, course.moments);
         }
-        finite
     }
 
     /// The second box filter of an output `frame`, from `work` to `sums`. Without one it only transposes.
     #[inline(always)]
     fn sum_coefficients(&mut self, step: Step, frame: usize) {
-        let (course, coefficients) = (self.course, &self.work[..self.course.coefficients]);
+        let (course, is_local) = (self.course, self.is_local());
+        let (coefficients, sums) = (&self.work[..course.coefficients], &mut self.sums[..course.coefficients]);
         if course.stages == 1 {
-            for (sums, block) in self.sums.iter_mut().zip(coefficients) {
-                *sums = *block;
-                transpose(sums);
-            }
-            return;
+            sums.copy_from_slice(coefficients);
+            return transpose_all(sums);
         }
         let ((across, column_slots), (down, row_slots)) =
             (&mut self.coefficients_across, &mut self.coefficients_down);
         let output = step.block.checked_sub(course.blocks.first_output);
         let down = output.map(|output| nth(down, output * course.frames + frame, course.coefficients_down));
         let across = nth(across, frame, course.coefficients_across);
-        second_filter(coefficients, across, column_slots, down, row_slots, self.sums);
+        if is_local {
+            sums.copy_from_slice(coefficients);
+            course.runs[2].slide(across, (step.block - course.blocks.first_fit) * LINE, LINE, sums);
+            if let Some(down) = down {
+                transpose_all(sums);
+                course.runs[1].slide(down, (step.band - course.bands.first_fit) * V::N, V::N, sums);
+            }
+            return;
+        }
+        second_filter(coefficients, across, column_slots, down, row_slots, sums);
         if step.refreshes {
             refresh(across, course.averaged);
         }
@@ -327,12 +375,12 @@ fn nth<V>(states: &mut [V], index: usize, len: usize) -> &mut [V] {
 }
 
 #[inline(always)]
-fn all_finite<V: Lanes>(sums: &[V]) -> bool {
-    let mut total = V::zeroed();
-    for &sum in sums {
-        total = total + sum;
-    }
-    total.all_finite()
+fn transpose_all<V: Lanes>(blocks: &mut [Block<V>]) {
+    enter!(V, || {
+        for block in blocks {
+            transpose(block);
+        }
+    })
 }
 
 /// The steps along one axis. What enters at a position completes the first window a radius before

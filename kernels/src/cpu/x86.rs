@@ -24,7 +24,7 @@ pub unsafe fn run_avx512<K: Kernel>(kernel: K, host: &dyn Host, single: bool) ->
 
 macro_rules! vector {
     (
-        $name:ident($register:ty, $real:ty, $features:literal),
+        $name:ident($register:ty, $real:ty, $doubles:ty, $features:literal),
         [$add:ident, $sub:ident, $mul:ident, $splat:ident, $plus:ident, $minus:ident, $max:ident, $min:ident],
         { $($number:tt)* } { $($lanes:tt)* }
     ) => {
@@ -43,6 +43,7 @@ macro_rules! vector {
 
         impl Lanes for $name {
             type Real = $real;
+            type Doubles = $doubles;
             type Line = [Self; LINE * size_of::<$real>() / size_of::<$register>()];
             const PICKS: bool = true;
 
@@ -127,7 +128,7 @@ fn arrange_avx512(line: [f32; LINE], places: &[i32; LINE]) -> [f32; LINE] {
 }
 
 vector! {
-    Avx2Doubles(__m256d, f64, "avx2,fma,f16c"),
+    Avx2Doubles(__m256d, f64, Avx2Doubles, "avx2,fma,f16c"),
     [_mm256_add_pd, _mm256_sub_pd, _mm256_mul_pd, _mm256_set1_pd, _mm256_fmadd_pd, _mm256_fnmadd_pd, _mm256_max_pd, _mm256_min_pd],
     {
         fn recip(self) -> Self { Self(_mm256_div_pd(_mm256_set1_pd(1.0), self.0)) }
@@ -148,7 +149,7 @@ vector! {
 }
 
 vector! {
-    Avx2Singles(__m256, f32, "avx2,fma,f16c"),
+    Avx2Singles(__m256, f32, Avx2Doubles, "avx2,fma,f16c"),
     [_mm256_add_ps, _mm256_sub_ps, _mm256_mul_ps, _mm256_set1_ps, _mm256_fmadd_ps, _mm256_fnmadd_ps, _mm256_max_ps, _mm256_min_ps],
     {
         fn recip(self) -> Self { Self(_mm256_div_ps(_mm256_set1_ps(1.0), self.0)) }
@@ -173,7 +174,7 @@ vector! {
 }
 
 vector! {
-    Avx512Doubles(__m512d, f64, "avx2,fma,f16c,avx512f"),
+    Avx512Doubles(__m512d, f64, Avx512Doubles, "avx2,fma,f16c,avx512f"),
     [_mm512_add_pd, _mm512_sub_pd, _mm512_mul_pd, _mm512_set1_pd, _mm512_fmadd_pd, _mm512_fnmadd_pd, _mm512_max_pd, _mm512_min_pd],
     {
         fn recip(self) -> Self {
@@ -202,7 +203,7 @@ vector! {
 }
 
 vector! {
-    Avx512Singles(__m512, f32, "avx2,fma,f16c,avx512f"),
+    Avx512Singles(__m512, f32, Avx512Doubles, "avx2,fma,f16c,avx512f"),
     [_mm512_add_ps, _mm512_sub_ps, _mm512_mul_ps, _mm512_set1_ps, _mm512_fmadd_ps, _mm512_fnmadd_ps, _mm512_max_ps, _mm512_min_ps],
     {
         fn recip(self) -> Self {

@@ -1,6 +1,6 @@
 //! Which tasks the kernels take, and the shapes of their gradients.
 
-use super::arguments::extent;
+use super::arguments::{border_number, extent};
 use super::launcher::Build;
 use super::tiling::{axes, choose_pass, window_tiling};
 use super::variant::{MOST_APPLIED, MOST_FEATURES, MOST_FITTED, Pass, Program};
@@ -61,8 +61,8 @@ pub fn gradient_shapes(task: &Task) -> Gradients<Shape> {
     if let Some(eps) = shapes.eps.as_mut().filter(|_| fit.eps_view().is_some_and(|eps| eps.size[3] == 1)) {
         let build = window_build(fit.window, fit.input, fit.features(), fit.single, None);
         let variant = build.variant(Program::SolveBackward, build.passes[0], true);
-        eps.size[3] =
-            window_tiling(variant, [1, 1], axes(fit.window, extent(fit.input), true)).bands as usize;
+        let (axes, border) = (axes(fit.window, extent(fit.input), true), border_number(fit.window.border));
+        eps.size[3] = window_tiling(variant, [1, 1], axes, border).bands as usize;
     }
     shapes
 }

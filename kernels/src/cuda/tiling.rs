@@ -2,7 +2,7 @@
 //!
 //! A plan depends on the sizes of one plane alone, so a result does not depend on the batch.
 
-use super::arguments::{Axis, Taps, Tiling};
+use super::arguments::{Axis, Taps, Tiling, border_number};
 use super::variant::{FEWER_THREADS, MORE_THREADS, MOST_FEATURES, Pass, THREADS, Variant};
 use crate::{Alignment, Border, Window};
 
@@ -44,8 +44,14 @@ pub fn choose_pass([y, x]: [Axis; 2], features: u8, double: bool) -> Pass {
     }
 }
 
+/// The positions of a row that a wide pass sums, as in axis.cuh.
+pub fn extended(x: Axis, border: i32) -> i64 {
+    let margin = if border == border_number(Border::Shrink) { 0 } else { x.radius };
+    i64::from(x.len + 2 * margin + if x.turns > 0.0 { x.len } else { 0 })
+}
+
 /// The tiles of a window pass over `[batch, channels]` planes.
-pub fn window_tiling(variant: Variant, planes: [i64; 2], [y, x]: [Axis; 2]) -> Tiling {
+pub fn window_tiling(variant: Variant, planes: [i64; 2], [y, x]: [Axis; 2], border: i32) -> Tiling {
     let (size, radius) = ([y.len, x.len].map(i64::from), i64::from(y.radius));
     // A tile reads `2r` rows before its first output, so it is at least as high, or half that in a small plane.
     let band = match size[0] * size[1] {
@@ -55,7 +61,7 @@ pub fn window_tiling(variant: Variant, planes: [i64; 2], [y, x]: [Axis; 2]) -> T
     };
     let (threads, columns) = (variant.threads(), variant.columns());
     let strip = match variant.pass {
-        Pass::Prefix => return tiling(planes, size, [1, size[1]]),
+        Pass::Prefix => return tiling(planes, [size[0], extended(x, border)], [1, threads.into()]),
         Pass::Wide => threads,
         _ => (threads - 2 * (x.radius as u32).div_ceil(columns)) * columns,
     };

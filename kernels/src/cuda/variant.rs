@@ -4,7 +4,8 @@
 //! a kernel's arrays is compiled in. The packed kernels take the usual calls, and have more compiled in.
 
 use super::arguments::layout_assertions;
-use crate::{Border, EnlargeTask, Kind, RESOLUTION};
+use crate::task::working;
+use crate::{Border, EnlargeTask, Kind, RESOLUTION, Tame};
 
 /// The numbers that define the pretrained upsampler, by their names in the source.
 const ENLARGING: [(&str, f64); 9] = [
@@ -81,9 +82,9 @@ pub enum Step {
 pub enum Pass {
     /// Windows that are narrower than a block of this many threads.
     Narrow(u32),
-    /// The running totals of wider windows.
+    /// The sums along the rows' runs, for wider windows.
     Prefix,
-    /// Those windows, from their running totals.
+    /// Those windows, from those sums.
     Wide,
     /// Interpolation.
     Resample,
@@ -179,6 +180,11 @@ impl Variant {
         }
     }
 
+    /// The kind that it computes in.
+    pub(super) fn working(self) -> Kind {
+        working(!self.double)
+    }
+
     /// The columns that a thread takes.
     pub(super) fn columns(self) -> u32 {
         match (self.pass, self.program) {
@@ -215,6 +221,7 @@ impl Variant {
         let programs = concat!(
             kernel_file!("axis"),
             kernel_file!("fit"),
+            kernel_file!("watch"),
             kernel_file!("forward"),
             kernel_file!("backward")
         );
@@ -251,11 +258,14 @@ impl Variant {
         }
         define("REAL", &real);
         define("ROUGH", &if paired { "float" } else { real });
-        // A pair has 7 bits less than f64.
-        define(
-            "RESOLUTION",
-            &format!("{:e}", RESOLUTION[usize::from(double)] * if paired { 128.0 } else { 1.0 }),
-        );
+        // A pair has 7 bits less than f64, and the wide pass has f64 down its columns.
+        let (coarseness, tame) =
+            (if paired { 128.0 } else { 1.0 }, Tame::of(!double && self.pass != Pass::Wide));
+        define("RESOLUTION", &format!("{:e}", RESOLUTION[usize::from(double)] * coarseness));
+        define("TAME_GUIDE", &format!("{:e}", tame.guide / coarseness));
+        define("TAME_INPUT", &format!("{:e}", tame.input));
+        define("TAME_OCTAVES", &(tame.spread / coarseness).log2().round());
+        define("PREFIX_THREADS", &THREADS);
         define("WEIGHTED", &weighted);
         define("FULL", &full);
         define("SMALL", &(few_sums && !(double && columns > 1)));

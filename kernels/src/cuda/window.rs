@@ -2,10 +2,10 @@
 
 use super::arguments::{Arguments, View, border_number, extent, size4};
 use super::launcher::Launcher;
-use super::tiling::{axes, window_tiling};
+use super::tiling::{axes, extended, window_tiling};
 use super::variant::{Pass, Program};
 use crate::finite::Flag;
-use crate::{Border, BoxTask, Finite, Kind, Memory, Result, View as Image, Window};
+use crate::{Border, BoxTask, Finite, Memory, Result, View as Image, Window};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicI64, Ordering};
 
@@ -36,16 +36,17 @@ impl Launcher<'_> {
         let pass = self.build.passes[usize::from(program == Program::Spoiled)];
         let launch = |pass, prefix| {
             let variant = self.build.variant(program, pass, full);
-            let tiling = window_tiling(variant, planes, [arguments.y, arguments.x]);
+            let tiling = window_tiling(variant, planes, [arguments.y, arguments.x], arguments.border);
             // SAFETY: the caller's promise, and `prefix` has a map for each of the program's planes.
             unsafe { self.launch(variant, &Arguments { tiling, prefix, ..arguments }) }
         };
         if pass != Pass::Wide {
             return launch(pass, View::default());
         }
-        let maps = self.planes(program, full) + 1;
-        let size = [planes[0], maps * planes[1], arguments.y.len.into(), i64::from(arguments.x.len) + 1];
-        let totals = self.buffer(size, Kind::Double)?;
+        let maps = 2 * (self.planes(program, full) + 1);
+        let size =
+            [planes[0], maps * planes[1], arguments.y.len.into(), extended(arguments.x, arguments.border)];
+        let totals = self.buffer(size, self.build.variant(program, pass, full).working())?;
         launch(Pass::Prefix, View::maps(totals.view(), planes[1]))?;
         launch(Pass::Wide, View::maps(totals.view(), planes[1]))
     }

@@ -5,6 +5,7 @@ use super::boxes::{Boxes, FusedBox};
 use super::filter::guided_filter;
 use super::means::Means;
 use super::merged;
+use super::rounding::{is_tame_guide, is_tame_input};
 use super::screen::{Screened, dilate};
 use super::upsample::{upsample, upsample_backward};
 use crate::backends::primitives::{BoxTask, Boxing, Eps, FitTask, Plan, Primitives, Product, UpsampleTask};
@@ -24,7 +25,7 @@ impl TensorOps {
             return fused(plan, boxing, image);
         }
         let image = plan.widen(image)?;
-        let boxes = Boxes::new(plan, &image, boxing.mean, None)?;
+        let boxes = Boxes::new(plan, &image, boxing.mean, None, is_tame_input(plan, &image)?)?;
         if boxing.adjoint { boxes.adjoint(&image) } else { boxes.apply(&image) }
     }
 
@@ -40,7 +41,9 @@ impl TensorOps {
             Eps::Tensor(eps) => plan.widen(eps)?,
             Eps::Fixed(eps) => corner(&input, None)?.f_full_like(plan.representable(eps))?,
         };
-        let boxes = Boxes::new(plan, &input, true, self.0)?;
+        let is_tame =
+            operands.weights.is_none() && is_tame_input(plan, &input)? && is_tame_guide(plan, &guide, &eps)?;
+        let boxes = Boxes::new(plan, &input, true, self.0, is_tame)?;
         let means = Means::new(&boxes, plan, operands.weights)?;
         work(&Means { merges: merged::is_needed(task, &means), ..means }, [&guide, &input, &eps])
     }

@@ -19,6 +19,8 @@ pub struct Boxes {
     plan: Plan,
     mean: bool,
     fused: Option<FusedBox>,
+    /// Whether running sums can take the images.
+    pub is_tame: bool,
     pub lines: Vec<Line>,
     /// The `m` of docs/derivation.md, unless it is constant.
     mass: Option<Tensor>,
@@ -26,11 +28,17 @@ pub struct Boxes {
 
 impl Boxes {
     /// Box means, or sums, for tensors of the size and device of `like`, which has the working kind.
-    pub fn new(plan: Plan, like: &Tensor, mean: bool, fused: Option<FusedBox>) -> Result<Self> {
-        let (size, border, restart) = (like.size(), plan.window.border, plan.may_be_single());
+    pub fn new(
+        plan: Plan,
+        like: &Tensor,
+        mean: bool,
+        fused: Option<FusedBox>,
+        is_tame: bool,
+    ) -> Result<Self> {
+        let (size, border) = (like.size(), plan.window.border);
         let (mut lines, mut mass) = (Vec::new(), None::<Tensor>);
         for (dim, radius) in plan.window.axes(size.len()) {
-            lines.push(Line::new(dim, size[dim as usize], radius, border, restart));
+            lines.push(Line::new(dim, size[dim as usize], radius, border, !is_tame));
             let factor = match border {
                 Border::Shrink if mean => counts(like, dim, radius)?,
                 Border::Reflect => counts(like, dim, 1)?.f_sub_scalar(1)?.f_clamp_min(1)?,
@@ -38,30 +46,35 @@ impl Boxes {
             };
             mass = Some(mass.map_or(Ok(factor.shallow_clone()), |mass| mass.f_mul(&factor))?);
         }
-        Ok(Self { plan, mean, fused, lines, mass })
-    }
-
-    /// Whether a sum runs along the whole of each line.
-    pub fn is_cumulative(&self) -> bool {
-        self.fused.is_none() && !self.plan.may_be_single()
+        Ok(Self { plan, mean, fused, is_tame, lines, mass })
     }
 
     /// Adds what windows see beyond the edge. A product of extended tensors is itself extended.
     pub fn extend(&self, planes: &Tensor) -> Result<Tensor> {
-        match (self.fused, self.plan.window.border) {
-            (Some(_), _) => Ok(planes.shallow_clone()),
-            (None, Border::Shrink) => pad(planes, &self.lines),
-            (None, _) => {
-                self.lines.iter().try_fold(planes.shallow_clone(), |planes, line| line.mirror(&planes))
-            }
+        if self.fused.is_some() { Ok(planes.shallow_clone()) } else { self.with_margins(planes) }
+    }
+
+    fn with_margins(&self, planes: &Tensor) -> Result<Tensor> {
+        if self.plan.window.border == Border::Shrink {
+            return pad(planes, &self.lines);
         }
+        self.lines.iter().try_fold(planes.shallow_clone(), |planes, line| line.mirror(&planes))
+    }
+
+    /// [`Self::filter`] for the planes of a variance. A kernel's sums do not know how small an eps they must serve.
+    pub fn filter_moments(&self, extended: &Tensor) -> Result<Tensor> {
+        if self.fused.is_some() && !self.is_tame {
+            return self.filter_in_ops(&self.with_margins(extended)?);
+        }
+        self.filter(extended)
     }
 
     /// The box filter of an extended tensor.
     pub fn filter(&self, extended: &Tensor) -> Result<Tensor> {
-        if let Some(fused) = self.fused {
-            return self.filter_with(fused, extended);
-        }
+        self.fused.map_or_else(|| self.filter_in_ops(extended), |fused| self.filter_with(fused, extended))
+    }
+
+    fn filter_in_ops(&self, extended: &Tensor) -> Result<Tensor> {
         let (mut sums, mut area) = (extended.shallow_clone(), 1.0);
         for (line, (_, radius)) in self.lines.iter().zip(self.plan.window.axes(extended.dim())) {
             (sums, area) = (line.sums(&sums)?, area * (2.0 * radius as f64 + 1.0));

@@ -3,7 +3,7 @@
 use super::algebra::{features, minus_dot, minus_outer, minus_times, outer, plus_dot, row, times};
 use super::means::Means;
 use super::merged;
-use super::rounding::raised;
+use super::rounding::errors;
 use super::solve::Solver;
 use crate::backends::primitives::Product;
 use crate::helpers::shape::{convert_pair, join};
@@ -28,24 +28,24 @@ pub fn guided_filter(
 ) -> Result<(Vec<Tensor>, LinearFit)> {
     let (i, p) = convert_pair(guide, input, |image| means.extend(image))?;
     let (i, p) = (features(&i, mode)?, slice::from_ref(&p));
-    let eps = features(eps, mode)?;
+    let eps = features(eps, mode)?.iter().cycle().take(i.len()).map(Tensor::shallow_clone).collect();
 
-    let [mean_i, var_i, mean_p, cov_ip, eps] = if means.merges {
+    let [mean_i, var_i, mean_p, cov_ip, errors] = if means.merges {
         let [mean_i, var_i, mean_p, cov_ip] = merged::moments(means, &i, &p[0], input)?;
-        let eps = raised(means, &eps, &var_i, i.len())?;
-        [mean_i, var_i, mean_p, cov_ip, eps]
+        let errors = errors(means, &var_i, i.len())?;
+        [mean_i, var_i, mean_p, cov_ip, errors]
     } else {
         let [mean_i, corr_i, mean_p, corr_ip] = if bridge::is_same(guide, input) {
-            own_moments(means.of_extended([&i, &outer(&i)?])?)?
+            own_moments(means.moments([&i, &outer(&i)?])?)?
         } else {
-            means.of_extended([&i, &outer(&i)?, p, &times(&i, &p[0])?])?
+            means.moments([&i, &outer(&i)?, p, &times(&i, &p[0])?])?
         };
         let var_i = minus_outer(&corr_i, &mean_i)?;
         let cov_ip = minus_times(&corr_ip, &mean_i, &mean_p[0])?;
-        [mean_i, var_i, mean_p, cov_ip, raised(means, &eps, &corr_i, i.len())?]
+        [mean_i, var_i, mean_p, cov_ip, errors(means, &corr_i, i.len())?]
     };
 
-    let solver = Solver::new(var_i, eps)?;
+    let solver = Solver::new(var_i, eps, &errors)?;
     let a = solver.solve(cov_ip)?;
     let b = vec![minus_dot(&mean_p[0], &a, &mean_i)?];
 

@@ -1,14 +1,10 @@
-//! Window sums along one dimension, from a cumulative sum and a difference.
+//! Window sums along one dimension: a cumulative sum and a difference, or local sums for pixels that are not tame.
 
 use crate::{Border, Result, bridge};
-use tch::Tensor;
+use tch::{Device, Tensor};
 
-/// A sum that restarts does so after at least this many values, and this many windows.
-const RUN: i64 = 64;
-const RUN_WINDOWS: i64 = 8;
-
-/// In a portable trace, windows of up to this side are pooled. Wider ones are summed by doubling.
-const WIDEST_POOL: i64 = 17;
+/// Local sums of up to this side are formed directly, and wider ones from runs.
+const WIDEST_DIRECT: i64 = 17;
 
 /// The windows along one dimension. They are summed over an extended line: one value that is never
 /// counted, the left border, the pixels, the right border, and what fills the last run.
@@ -20,21 +16,28 @@ pub struct Line {
     radius: i64,
     /// How many whole periods of a mirrored line a window holds on each side, beyond `radius`.
     turns: usize,
-    /// The count and the length of the runs, if the sum restarts.
-    runs: Option<[i64; 2]>,
+    /// Whether the sums never subtract, so that a rounding error stays in the windows that hold it.
+    is_local: bool,
 }
 
 impl Line {
-    /// In f32 a long cumulative sum drowns the local variance, which `restart` prevents.
-    pub fn new(dim: i64, len: i64, radius: usize, border: Border, restart: bool) -> Self {
+    pub fn new(dim: i64, len: i64, radius: usize, border: Border, is_local: bool) -> Self {
         let period = border.period(len as usize);
         let (turns, radius) = match border {
             Border::Shrink => (0, radius.min(len as usize - 1) as i64),
             _ => (radius / period, (radius % period) as i64),
         };
-        let count = (len / RUN.max(RUN_WINDOWS * (2 * radius + 1))).max(1);
-        let restart = restart && !bridge::is_portable();
-        Self { dim, border, len, radius, turns, runs: restart.then_some([count, (len + count - 1) / count]) }
+        Self { dim, border, len, radius, turns, is_local: is_local || bridge::is_portable() }
+    }
+
+    fn side(&self) -> i64 {
+        2 * self.radius + 1
+    }
+
+    /// How many runs of one window's length the pixels take, if they are summed from runs.
+    fn runs(&self) -> Option<i64> {
+        let has_runs = self.is_local && self.side() > WIDEST_DIRECT && !bridge::is_portable();
+        has_runs.then_some((self.len + self.side() - 1) / self.side())
     }
 
     /// Whether a window is wider than a whole mirrored period.
@@ -44,17 +47,7 @@ impl Line {
 
     /// How many values the extended line has before and after the pixels.
     pub fn margins(&self) -> [i64; 2] {
-        [self.radius + 1, self.radius + self.runs.map_or(0, |[count, run]| count * run - self.len)]
-    }
-
-    /// How far apart windows may lie, from the first on, and still hold every pixel between them.
-    pub fn step(&self) -> i64 {
-        self.radius + 1
-    }
-
-    /// The results of those windows.
-    pub fn sampled(&self, results: &Tensor) -> Result<Tensor> {
-        Ok(results.f_slice(self.dim, 0, None, self.step())?)
+        [self.radius + 1, self.radius + self.runs().map_or(0, |count| count * self.side() - self.len)]
     }
 
     /// The extended line of a mirrored border.
@@ -70,27 +63,19 @@ impl Line {
         }
         let period = self.border.period(len as usize) as i64;
         let cycle = Tensor::f_cat(&[planes, &flipped(skip, period - len)?], dim)?;
-        Ok(Tensor::f_cat(&[&cycle; 3], dim)?.f_narrow(dim, period - before, before + len + after)?)
+        let cycles = vec![&cycle; 2 + ((len + after) / period) as usize];
+        Ok(Tensor::f_cat(&cycles, dim)?.f_narrow(dim, period - before, before + len + after)?)
     }
 
     /// The sum of each window of an extended line.
     pub fn sums(&self, extended: &Tensor) -> Result<Tensor> {
-        let (Self { dim, len, radius, .. }, kind) = (*self, extended.kind());
-        let side = 2 * radius + 1;
-        let difference = |x: &Tensor, len| x.f_narrow(dim, side, len)?.f_sub(&x.f_narrow(dim, 0, len)?);
-        let sums = match self.runs {
-            _ if bridge::is_portable() => self.direct_sums(extended)?,
-            None => difference(&extended.f_cumsum(dim, kind)?, len)?,
-            Some([count, run]) => {
-                // Taking the difference first keeps the running total the size of one window. Each
-                // run starts from a window that is summed in full.
-                let steps = difference(extended, count * run)?.f_unflatten(dim, [count, run])?;
-                let span = if count == 1 { side } else { run };
-                let windows = extended.f_narrow(dim, 1, count * span)?.f_unflatten(dim, [count, span])?;
-                steps
-                    .f_narrow(dim + 1, 0, 1)?
-                    .f_copy_(&total(&windows.f_narrow(dim + 1, 0, side)?, dim + 1)?)?;
-                steps.f_cumsum(dim + 1, kind)?.f_flatten(dim, dim + 1)?.f_narrow(dim, 0, len)?
+        let Self { dim, len, radius, .. } = *self;
+        let sums = match self.runs() {
+            Some(count) => self.sums_from_runs(extended, count)?,
+            None if self.is_local => self.direct_sums(extended)?,
+            None => {
+                let totals = extended.f_cumsum(dim, extended.kind())?;
+                totals.f_narrow(dim, self.side(), len)?.f_sub(&totals.f_narrow(dim, 0, len)?)?
             }
         };
         if !self.wraps() {
@@ -107,10 +92,22 @@ impl Line {
         Ok(sums.f_add(&period.f_mul_scalar(2.0 * self.turns as f64)?)?)
     }
 
-    /// Sums without a running total, which f32 could not hold.
+    /// Van Herk's sums, whose cost does not depend on the radius. Every window is the tail of one run and the head of the next.
+    fn sums_from_runs(&self, extended: &Tensor, count: i64) -> Result<Tensor> {
+        let (dim, side, kind) = (self.dim, self.side(), extended.kind());
+        let (runs, within) = (extended.f_unflatten(dim, [count + 1, side])?, dim + 1);
+        let sums = runs.f_narrow(dim, 1, count)?.f_cumsum(within, kind)?;
+        let backwards = runs.f_narrow(dim, 0, count)?.f_narrow(within, 1, side - 1)?.f_flip([within])?;
+        let tails = backwards.f_cumsum(within, kind)?.f_flip([within])?;
+        let _ = sums.f_narrow(within, 0, side - 1)?.f_add_(&tails)?;
+        Ok(sums.f_flatten(dim, within)?.f_narrow(dim, 0, self.len)?)
+    }
+
+    /// Local sums by pooling, which is one launch, or by doubling, which is faster on the CPU.
     fn direct_sums(&self, extended: &Tensor) -> Result<Tensor> {
-        let side = 2 * self.radius + 1;
-        if side > WIDEST_POOL || extended.dim() != 4 {
+        let side = self.side();
+        let on_cpu = extended.device() == Device::Cpu && !bridge::is_portable();
+        if on_cpu || side > WIDEST_DIRECT || extended.dim() != 4 {
             let add = |first: &[Tensor], second: &[Tensor]| Ok(vec![first[0].f_add(&second[0])?]);
             return Ok(self.fold(std::slice::from_ref(extended), add)?.remove(0));
         }
@@ -126,7 +123,7 @@ impl Line {
         extended: &[Tensor],
         merge: impl Fn(&[Tensor], &[Tensor]) -> Result<Vec<Tensor>>,
     ) -> Result<Vec<Tensor>> {
-        let (Self { dim, len, .. }, side) = (*self, 2 * self.radius + 1);
+        let (Self { dim, len, .. }, side) = (*self, self.side());
         let part = |planes: &[Tensor], start, len| -> Result<Vec<_>> {
             planes.iter().map(|plane| Ok(plane.f_narrow(dim, start, len)?)).collect()
         };

@@ -28,7 +28,7 @@ impl<'a> Means<'a> {
         let values = plan.widen(weights)?;
         let largest = values.f_detach()?.f_amax(pixel_dims(weights), true)?;
         let extended = boxes.extend(&values)?;
-        let total = boxes.filter(&extended)?;
+        let total = boxes.filter_moments(&extended)?;
         let empty = total.f_le_tensor(&largest.f_mul_scalar(plan.least_weight(&weights.size()))?)?;
         let inverse = total.f_masked_fill(&empty, f64::INFINITY)?.f_reciprocal()?;
         Ok(Self { boxes, merges: false, weights: Some(Weights { values, extended, inverse, empty }) })
@@ -41,16 +41,16 @@ impl<'a> Means<'a> {
 
     /// The means of several groups of tensors.
     pub fn of<const K: usize>(&self, groups: [&[Tensor]; K]) -> Result<[Vec<Tensor>; K]> {
-        self.boxes.grouped(groups, |planes| self.mean(&self.extend(planes)?))
+        self.boxes.grouped(groups, |planes| self.mean(&self.extend(planes)?, Boxes::filter))
     }
 
-    /// [`Self::of`], for tensors that are extended already.
-    pub fn of_extended<const K: usize>(&self, groups: [&[Tensor]; K]) -> Result<[Vec<Tensor>; K]> {
-        self.boxes.grouped(groups, |planes| self.mean(planes))
+    /// [`Self::of`], for the images and their products, which are extended already.
+    pub fn moments<const K: usize>(&self, groups: [&[Tensor]; K]) -> Result<[Vec<Tensor>; K]> {
+        self.boxes.grouped(groups, |planes| self.mean(planes, Boxes::filter_moments))
     }
 
-    fn mean(&self, extended: &Tensor) -> Result<Tensor> {
-        let Some(weights) = &self.weights else { return self.boxes.filter(extended) };
-        Ok(self.boxes.filter(&extended.f_mul(&weights.extended)?)?.f_mul(&weights.inverse)?)
+    fn mean(&self, extended: &Tensor, filter: fn(&Boxes, &Tensor) -> Result<Tensor>) -> Result<Tensor> {
+        let Some(weights) = &self.weights else { return filter(self.boxes, extended) };
+        Ok(filter(self.boxes, &extended.f_mul(&weights.extended)?)?.f_mul(&weights.inverse)?)
     }
 }

@@ -1,6 +1,6 @@
 //! The tensor backend: the filter in libtorch ops, for any device. `filter.rs` is the place to start.
 //!
-//! Nothing here reads a value back to the host, and every new tensor comes from a `*_like`
+//! Nothing here reads a value back from a GPU, and every new tensor comes from a `*_like`
 //! factory, so that it lands on the input's device, in a trace too. Every op is differentiable.
 
 mod algebra;

@@ -1,52 +1,55 @@
-//! Raises eps to the rounding of the variance. See [`RESOLUTION`].
+//! Whether cumulative sums will do, and how far a variance can be wrong otherwise. See [`Tame`] and [`RESOLUTION`].
 
 use super::algebra::pair;
 use super::means::Means;
-use crate::backends::primitives::RESOLUTION;
+use crate::backends::primitives::Plan;
 use crate::helpers::shape::corner;
 use crate::{Result, bridge};
-use tch::{Kind, Tensor};
+use kernels::{RESOLUTION, Tame};
+use tch::{Device, Kind, Tensor};
 
-/// eps for each of so many `features`, from one for all or one for each. `squares` is the triangle from which
-/// their variances were formed.
-pub fn raised(means: &Means, eps: &[Tensor], squares: &[Tensor], features: usize) -> Result<Vec<Tensor>> {
-    (0..features).map(|j| raise(means, &eps[j % eps.len()], &squares[pair(j, j)].f_detach()?)).collect()
+/// Whether `input` is tame. Only on the CPU can we look without stalling a queue, and f32 cannot hold a long total.
+pub fn is_tame_input(plan: Plan, input: &Tensor) -> Result<bool> {
+    if plan.may_be_single() || input.device() != Device::Cpu {
+        return Ok(false);
+    }
+    let rows = magnitudes(input)?;
+    let level = rows.f_masked_fill(&rows.f_eq(0)?, f64::INFINITY)?.f_min()?.f_double_value(&[])?;
+    Ok(rows.f_max()?.f_double_value(&[])? <= Tame::of(false).magnitude(level))
 }
 
-fn raise(means: &Means, eps: &Tensor, squares: &Tensor) -> Result<Tensor> {
-    // A portable trace has no running sums, and no f64.
-    if bridge::is_portable() {
-        // Merged moments do not cancel, so a variance is off by its own last bit alone.
-        let resolution = if means.merges { f32::EPSILON.into() } else { RESOLUTION[0] };
-        return Ok(eps.f_maximum(&squares.f_mul_scalar(resolution)?)?);
+/// Whether `guide` is tame, if its input is. The totals grow along each line, and so does their rounding.
+pub fn is_tame_guide(plan: Plan, guide: &Tensor, eps: &Tensor) -> Result<bool> {
+    let largest = magnitudes(guide)?.f_max()?.f_double_value(&[])?;
+    let eps = eps.f_detach()?.f_min()?.f_double_value(&[])?;
+    let area = plan.window.radii.iter().map(|&radius| 2.0 * radius as f64 + 1.0).product();
+    let len = guide.size().into_iter().skip(2).fold(1, i64::max);
+    Ok(largest * largest * len as f64 <= Tame::of(false).square(eps, area))
+}
+
+/// The largest of each row.
+fn magnitudes(image: &Tensor) -> Result<Tensor> {
+    let image = image.f_detach()?;
+    Ok(image.f_amax(-1, false)?.f_maximum(&image.f_amin(-1, false)?.f_neg()?)?)
+}
+
+/// The error of each of so many `features`' variances, or none if the guide is tame. `squares` is the triangle from which
+/// they were formed.
+pub fn errors(means: &Means, squares: &[Tensor], features: usize) -> Result<Vec<Tensor>> {
+    let features = if means.boxes.is_tame { 0 } else { features };
+    (0..features).map(|j| error(&squares[pair(j, j)].f_detach()?)).collect()
+}
+
+fn error(squares: &Tensor) -> Result<Tensor> {
+    let [single, double] = RESOLUTION;
+    if squares.kind() == Kind::Float || bridge::is_portable() {
+        return Ok(squares.f_mul_scalar(single)?);
     }
-    // The sums are of `w·I²`, and are divided by the weight afterwards.
-    let squares = match &means.weights {
-        Some(weights) => squares.f_div(&weights.inverse.f_detach()?.f_masked_fill(&weights.empty, 1)?)?,
-        None => squares.shallow_clone(),
-    };
-    let mut errors = means.boxes.lines.iter().map(|line| -> Result<Tensor> {
-        let largest = line.sampled(&squares)?.f_amax(line.dim, true)?;
-        if means.boxes.is_cumulative() {
-            // The totals grow along the whole line, and so does their rounding.
-            let total = line.sampled(&squares)?.f_sum_dim_intlist(line.dim, true, None)?;
-            let error = total.f_mul_scalar(line.step() as f64 * f64::EPSILON)?;
-            return Ok(error.f_add(&largest.f_mul_scalar(RESOLUTION[1])?)?);
-        }
-        if squares.kind() == Kind::Float || !bridge::is_tracing() {
-            return Ok(largest.f_mul_scalar(RESOLUTION[usize::from(squares.kind() == Kind::Double)])?);
-        }
-        // A trace runs in f32 on a device without f64, where this sum is 1.
-        let is_single = corner(&largest, None)?.f_ones_like()?.f_add_scalar(1e-12)?.f_eq(1)?;
-        Ok(largest
-            .f_mul_scalar(RESOLUTION[0])?
-            .f_where_self(&is_single, &largest.f_mul_scalar(RESOLUTION[1])?)?)
-    });
-    errors.try_fold(eps.shallow_clone(), |eps, error| {
-        let error = match &means.weights {
-            Some(weights) => error?.f_mul(&weights.inverse.f_detach()?)?,
-            None => error?,
-        };
-        Ok(eps.f_maximum(&error)?)
-    })
+    if !bridge::is_tracing() {
+        return Ok(squares.f_mul_scalar(double)?);
+    }
+    // A trace runs in f32 on a device without f64, where this sum is 1.
+    let one = corner(squares, None)?.f_ones_like()?;
+    let is_single = one.f_add_scalar(1e-12)?.f_eq(1)?;
+    Ok(squares.f_mul(&one.f_mul_scalar(double)?.f_masked_fill(&is_single, single)?)?)
 }

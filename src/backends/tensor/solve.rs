@@ -2,7 +2,7 @@
 
 use super::algebra::{pair, pairs};
 use crate::Result;
-use crate::bridge::{is_portable, is_tracing, minus_product};
+use crate::bridge::{is_portable, minus_product};
 use tch::Tensor;
 
 /// Entry by entry, the elimination launches about `side³ / 6` ops. Larger systems go by whole matrices.
@@ -18,12 +18,13 @@ pub struct Solver {
 }
 
 impl Solver {
-    /// `sigma` is a stored triangle, and each `eps` is above its rounding.
-    pub fn new(mut sigma: Vec<Tensor>, eps: Vec<Tensor>) -> Result<Self> {
+    /// `sigma` is a stored triangle. If its variances have `errors`, eps is raised to those.
+    pub fn new(mut sigma: Vec<Tensor>, eps: Vec<Tensor>, errors: &[Tensor]) -> Result<Self> {
         let side = eps.len();
-        // Another runtime may round a trace's sums worse than we allow for.
-        let pivot = |variance: &Tensor, k: usize| {
-            if is_tracing() { variance.f_clamp_min(0)?.f_add(&eps[k]) } else { variance.f_add(&eps[k]) }
+        let pivot = |variance: &Tensor, k: usize| match errors.get(k) {
+            // A variance under 0 is all rounding, and shows how large that is.
+            Some(error) => variance.f_abs()?.f_add(&eps[k].f_maximum(error)?),
+            None => variance.f_add(&eps[k]),
         };
         if side > MAX_UNROLLED && !is_portable() {
             let entries: Vec<_> =

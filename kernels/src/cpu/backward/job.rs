@@ -126,7 +126,6 @@ impl BackwardJob<'_> {
             moments: observed.moments()
                 + usize::from(parts.averaged) * gradients
                 + usize::from(!self.results.is_empty()),
-            features,
             coefficients: gradients
                 + usize::from(parts.slopes) * channels * features
                 + usize::from(parts.products) * guide_terms(features)

@@ -21,13 +21,13 @@ impl<V: Lanes, const G: usize> Program<V> for Backward<'_, V, G> {
     }
 
     #[inline(always)]
-    fn fit(&mut self, place: &Place, errors: &[f64], sums: &mut [Block<V>], work: &mut [Block<V>]) {
+    fn fit(&mut self, place: &Place, sums: &mut [Block<V>], work: &mut [Block<V>]) {
         if const { G == ANY } {
-            self.solve::<Four<V>>(self.parts, place, errors, sums, work)
+            self.solve::<Four<V>>(self.parts, place, sums, work)
         } else if self.usual {
-            self.solve::<Two<V>>(Parts::USUAL, place, errors, sums, work)
+            self.solve::<Two<V>>(Parts::USUAL, place, sums, work)
         } else {
-            enter!(V, || self.solve::<Two<V>>(self.parts, place, errors, sums, work))
+            enter!(V, || self.solve::<Two<V>>(self.parts, place, sums, work))
         }
     }
 

@@ -35,7 +35,6 @@ impl<V: Lanes, const G: usize> Backward<'_, V, G> {
         &mut self,
         parts: Parts,
         place: &Place,
-        errors: &[f64],
         mut sums: &mut [Block<V>],
         mut work: &mut [Block<V>],
     ) {
@@ -51,7 +50,8 @@ impl<V: Lanes, const G: usize> Backward<'_, V, G> {
             self.read_gradients(place, gradients, factor);
         }
         let scale = self.scale.by_columns(self.pass, place);
-        let windows = job.observed.windows::<V, G>(parts.plain, place, scale, moments, errors, &mut work);
+        let windows =
+            job.observed.windows::<V, G>(parts.plain, place, scale, moments, self.screened, &mut work);
         let sums = Sums { windows, moments, gradients, gq: sums };
         fit_each::<V, T, G>(
             parts,

@@ -17,12 +17,12 @@ use crate::cpu::pass::Pass;
 use crate::cpu::scratch::Scratch;
 use std::ops::Range;
 
-/// It stops and returns as [`filter`] does.
-pub fn gradients<V: Lanes>(pass: &Pass<V>, tile: &Tile, job: &BackwardJob) -> Result<Option<Tile>> {
+/// The guide and the inputs must be tame.
+pub fn gradients<V: Lanes>(pass: &Pass<V>, tile: &Tile, job: &BackwardJob) -> Result<()> {
     match (job.observed.guide.len(), job.channels) {
         _ if job.to_guide.is_empty() => {
             let observed = Observed { inputs: job.grads.clone(), ..job.observed.clone() };
-            filter::<V, true>(pass, tile, &observed, &job.to_inputs)
+            filter::<V, true>(pass, tile, &observed, &job.to_inputs).map(drop)
         }
         (1, 1) => run::<V, 1, true>(pass, tile, job),
         (1, _) => run::<V, 1, false>(pass, tile, job),
@@ -36,7 +36,7 @@ fn run<V: Lanes, const G: usize, const ALONE: bool>(
     pass: &Pass<V>,
     tile: &Tile,
     job: &BackwardJob,
-) -> Result<Option<Tile>> {
+) -> Result<()> {
     let (planes, count, terms) =
         ([&job.observed.guide[..], &job.observed.inputs, &job.grads].concat(), job.channels, guide_terms(G));
     let sizes = [planes.len(), terms + count * (2 * G + 2), terms + count * (2 * G + 1), G + count + 1];
@@ -58,7 +58,7 @@ fn run<V: Lanes, const G: usize, const ALONE: bool>(
     let adjoints = images.fold.factors(Factor::Adjoint, arena);
 
     for position in images.positions() {
-        let Some(step) = images.step(position) else { return Ok(Some(images.rest(tile, position))) };
+        let step = images.step(position);
         enter!(V, || fit_row(&images, step, &mut guide, &mut channels));
         let Some(y) = step.output else { continue };
         enter!(V, || {
@@ -74,7 +74,7 @@ fn run<V: Lanes, const G: usize, const ALONE: bool>(
         });
     }
     TILES_ON_STRIPS.set(TILES_ON_STRIPS.get() + 1);
-    Ok(None)
+    Ok(())
 }
 
 /// Moves every sum one row down, and fits that row.

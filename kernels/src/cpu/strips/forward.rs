@@ -13,10 +13,11 @@ use crate::cpu::observed::Observed;
 use crate::cpu::pass::Pass;
 use crate::cpu::scratch::Scratch;
 use crate::cpu::sink::Sink;
+use crate::cpu::survey::Extremes;
 use std::ops::Range;
 
-/// Filters the inputs of `observed` into `outputs`. With `ADJOINT` they are gradients. It stops where eps
-/// would have to be raised, or a sum of images is not finite, and returns the part of the tile that is still to be done.
+/// Filters the inputs of `observed` into `outputs`. With `ADJOINT` they are gradients, and the guide is known to be tame.
+/// Otherwise it stops where the pixels are not, and returns the part of the tile that is still to be done.
 pub fn filter<V: Lanes, const ADJOINT: bool>(
     pass: &Pass<V>,
     tile: &Tile,
@@ -52,12 +53,13 @@ fn run<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
     let factor = if ADJOINT { Factor::Adjoint } else { Factor::Scale };
     let (factors, q) = (images.fold.factors(factor, arena), arena.take::<Quad>(images.fold.len));
 
+    let mut extremes = Extremes::new::<V>(pass.axes, &observed.eps);
     for position in images.positions() {
-        let Some(step) = images.step(position) else { return Ok(Some(images.rest(tile, position))) };
-        let finite = enter!(V, || fit_row(&images, step, &mut shared, &mut channels));
-        if !finite && !ADJOINT {
+        let step = images.step(position);
+        if !ADJOINT && !images.are_tame(step, &mut extremes) {
             return Ok(Some(images.rest(tile, position)));
         }
+        enter!(V, || fit_row(&images, step, &mut shared, &mut channels));
         let Some(y) = step.output else { continue };
         for (channel, output) in channels.iter_mut().zip(outputs) {
             enter!(V, || {
@@ -76,14 +78,14 @@ fn run<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
     Ok(None)
 }
 
-/// Moves every sum one row down, and fits that row. Returns whether the sums are finite.
+/// Moves every sum one row down, and fits that row.
 #[inline(always)]
 fn fit_row<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
     images: &Images<V, G>,
     step: Step,
     shared: &mut Option<SharedFit<V, G>>,
     channels: &mut [Channel<V, G, ALONE, ADJOINT>],
-) -> bool {
+) {
     let mut shared = shared.as_mut().filter(|_| !ALONE);
     if let Some(shared) = &mut shared {
         shared.moments.start(images, step);
@@ -103,15 +105,6 @@ fn fit_row<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
             }
         }
     }
-    let mut finite = true;
-    for sums in channels
-        .iter()
-        .filter_map(|channel| Some(&channel.moments.as_ref()?.sums))
-        .chain(shared.map(|shared| &shared.moments.sums))
-    {
-        finite &= sums.is_finite();
-    }
-    finite
 }
 
 struct Channel<'a, V, const G: usize, const ALONE: bool, const ADJOINT: bool> {

@@ -4,7 +4,6 @@ use super::fold::{Fold, Quad};
 use super::groups::{MOST, load, repeated};
 use super::sums::{Averages, Sums};
 use crate::Border;
-use crate::RESOLUTION;
 use crate::Result;
 use crate::cpu::columns::Both;
 use crate::cpu::grid::{self, Axis, Factor, Tile};
@@ -13,6 +12,7 @@ use crate::cpu::observed::{Observed, Regulariser};
 use crate::cpu::pass::Pass;
 use crate::cpu::planes::Plane;
 use crate::cpu::scratch::Arena;
+use crate::cpu::survey::Extremes;
 use std::cell::Cell;
 use std::ops::Range;
 
@@ -137,39 +137,43 @@ impl<'a, V: Lanes, const G: usize> Images<'a, V, G> {
         self.read.start..(self.outputs.end + 2 * self.pass.axes[1].radius) as isize
     }
 
-    /// Reads the row at `entering`. It is `None` if the guide is so large there that eps would have to be raised.
-    pub fn step(&mut self, entering: isize) -> Option<Step> {
+    /// Reads the row at `entering`.
+    pub fn step(&mut self, entering: isize) -> Step {
         let (y, len) = (self.pass.axes[1], self.fold.len);
         let (radius, first_fit) = (y.radius as isize, y.start(&self.outputs, 1));
         let rows = [entering, entering - y.side() as isize].map(|position| self.slot(position));
         if let Some(y) = y.pixel(entering).filter(|_| self.read.contains(&entering)) {
-            let is_large = enter!(V, || {
-                let mut is_large = false;
+            enter!(V, || {
                 for (plane, row) in self.planes.iter().zip(self.ring[rows[0]..].chunks_exact_mut(len)) {
                     self.fold.read(plane, y, row);
                 }
-                for j in 0..G {
-                    let mut largest = 0;
-                    // The bits of a magnitude rise with it, and whole numbers' maxima are vectorised.
-                    for value in self.ring[rows[0] + j * len..][..len].as_flattened() {
-                        largest = largest.max(value.abs().to_bits());
-                    }
-                    is_large |= f64::from(f32::from_bits(largest)).powi(2) * RESOLUTION[1] > self.eps[j];
-                }
-                is_large
             });
-            if is_large {
-                return None;
-            }
         }
-        Some(Step {
+        Step {
             entering,
             rows,
             next: y.pixel(entering + 1).unwrap_or(0),
             fits: entering - radius >= first_fit,
             slot: (entering - radius - first_fit).max(0) as usize % y.side(),
             output: usize::try_from(entering - 2 * radius).ok().filter(|row| self.outputs.contains(row)),
-        })
+        }
+    }
+
+    /// Whether the images are still tame, with the row that enters in `step`.
+    pub fn are_tame(&self, step: Step, extremes: &mut Extremes) -> bool {
+        let rows = &self.ring[step.rows[0]..][..self.planes.len() * self.fold.len];
+        let (guide, inputs) = rows.split_at(G * self.fold.len);
+        let [guide, input] = [guide, inputs].map(|quads| {
+            enter!(V, || {
+                // The bits of a magnitude rise with it, and whole numbers' maxima are vectorised.
+                let mut largest = 0;
+                for value in quads.as_flattened() {
+                    largest = largest.max(value.abs().to_bits());
+                }
+                f32::from_bits(largest).into()
+            })
+        });
+        extremes.admit(guide, input)
     }
 
     /// The part of `tile` that is still to be done when the row at `entering` has not been taken.

@@ -81,16 +81,6 @@ impl<'a, V: Lanes> Sums<'a, V> {
         }
         store(&mut self.window, planes, 0, &window);
     }
-
-    /// A running sum that has met a NaN or an infinity does not become finite again.
-    #[inline(always)]
-    pub fn is_finite(&self) -> bool {
-        let mut total = V::zeroed();
-        for sum in self.window {
-            total = total + sum;
-        }
-        total.all_finite()
-    }
 }
 
 /// The second box filter. Its rows cannot be read again, so it keeps those that are in the windows.

@@ -99,5 +99,7 @@ T max(T a, T b) { return a > b ? a : b; }
 inline unsigned __float_as_uint(float value) { return bits_as<unsigned>(value); }
 inline float __uint_as_float(unsigned bits) { return bits_as<float>(bits); }
 inline double __longlong_as_double(long long bits) { return bits_as<double>(bits); }
+inline long long __double_as_longlong(double value) { return bits_as<long long>(value); }
+inline int __clz(int value) { return __builtin_clz(value); }
 inline float half_to_float(unsigned short half) { return bits_as<_Float16>(half); }
 inline unsigned short float_to_half(float value) { return bits_as<unsigned short>(_Float16(value)); }

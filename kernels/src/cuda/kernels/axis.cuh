@@ -9,6 +9,10 @@ struct Line {
   DEVICE int skip() const { return border == REFLECT && axis.len > 1; }
   DEVICE int period() const { return 2 * (axis.len - skip()); }
 
+  // A wide pass sums this many positions of a row, which start so many before the image. They hold a whole period if a window does.
+  DEVICE int margin() const { return border == SHRINK ? 0 : axis.radius; }
+  DEVICE int extended() const { return axis.len + 2 * margin() + (axis.turns > 0 ? axis.len : 0); }
+
   // The pixel seen at `position`, or -1.
   DEVICE int pixel(int position) const {
     if (within(position, axis.len)) return position;
@@ -39,6 +43,9 @@ struct Line {
     return repeats(pixel) == 1 ? Real(2.0) : Real(1.0);
   }
 };
+
+// The largest power of two that is no larger than `side`, nor than `most`, which is one.
+DEVICE int run_within(int side, int most) { return min(1 << (31 - __clz(side)), most); }
 
 DEVICE Line rows_of(const Arguments& a) { return {a.y, a.border, a.mean != 0}; }
 DEVICE Line columns_of(const Arguments& a) { return {a.x, a.border, a.mean != 0}; }

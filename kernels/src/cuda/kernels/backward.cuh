@@ -43,8 +43,9 @@ struct Centre {
 };
 
 // Fits the incoming gradient, and the input once more.
-struct SolveBackward : Fitting {
-  static constexpr int MOMENTS = Observation<FULL>::MOMENTS, PLANES = MOMENTS + G + 1;
+struct SolveBackward : Base {
+  static constexpr int MOMENTS = Observation<FULL>::MOMENTS, PLANES = MOMENTS + G + 1, SQUARES = G, SIGNALS = FULL;
+  static DEVICE constexpr int signal(int) { return MOMENTS - 1; }
   struct Sources {
     Observation<FULL> observation;
     Upstream upstream;
@@ -52,7 +53,7 @@ struct SolveBackward : Fitting {
   // An eps that all rows share has its gradient summed down each tile.
   Real to_eps[G] = {};
 
-  using Fitting::Fitting;
+  using Base::Base;
 
   DEVICE Sources fetch(Pixel p) const { return {Observation<FULL>::at(a, p), a.averaged ? Upstream::at(a, p, any_spoiled) : Upstream{}}; }
 
@@ -65,11 +66,10 @@ struct SolveBackward : Fitting {
   }
 
   DEVICE void finish(Planes<Real, PLANES> means, Pixel p) {
-    passed([&](int k) { return means.values[k]; });
     const Real inverse = normalise(a, p, means.values, MOMENTS), w = weight_at(a, p);
     Real* const moments = means.values + MOMENTS;
     if (!a.averaged) Upstream::at(a, p, any_spoiled).scaled(a, p, means.values, moments);
-    const Fit fit(a, p, means.values, peaks, inverse);
+    const Fit fit(a, p, means.values);
     Real u[G + 1];
     fit.solve(moments, u);
 #pragma unroll
@@ -133,7 +133,9 @@ struct SolveBackward : Fitting {
 // Averages those planes into the gradients of the input, the guide and the weights.
 struct ApplyBackward : Base {
   using Base::Base;
-  static constexpr int PLANES = !FULL ? D : WEIGHTED ? OWN : E;
+  static constexpr int PLANES = !FULL ? D : WEIGHTED ? OWN : E, SIGNALS = 1 + FULL;
+  // c, and the first of d.
+  static DEVICE constexpr int signal(int k) { return G + k; }
   using Sources = Planes<Real, PLANES>;
 
   DEVICE Sources fetch(Pixel p) const {

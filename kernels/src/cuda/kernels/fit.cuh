@@ -22,8 +22,9 @@ struct Base {
 
   DEVICE Base(const Arguments& a) : a(a), any_spoiled(a.spoiled.data && may_be_spoiled(a)) {}
   static DEVICE bool has_work(const Arguments&) { return true; }
-  template <class Magnitude>
-  DEVICE void passed(Magnitude) {}
+  // The planes that watch.cuh looks at.
+  static constexpr int SQUARES = 0, SIGNALS = 1;
+  static DEVICE constexpr int signal(int) { return 0; }
 
   DEVICE Real unless(bool bad, Real value) {
     made_nan |= bad;
@@ -32,20 +33,6 @@ struct Base {
 
   DEVICE void end(Pixel) const {
     if (made_nan) raise_flag(a);
-  }
-};
-
-// A program that fits. A running sum keeps the rounding of all that has passed through it, so eps is raised to a
-// share of each feature's largest mean square so far. `RESOLUTION` in the Rust code says why.
-struct Fitting : Base {
-  using Base::Base;
-  ROUGH peaks[G] = {};
-
-  // `magnitude` gives what one of the planes' sums has held, on the scale of its means.
-  template <class Magnitude>
-  DEVICE void passed(Magnitude magnitude) {
-#pragma unroll
-    for (int j = 0; j < G; ++j) peaks[j] = fmax(peaks[j], ROUGH(magnitude(G + pair(j, j))));
   }
 };
 
@@ -114,21 +101,21 @@ struct Observation {
 struct Fit {
   Real mean_i[G], eps[G], lower[TRIANGLE], inverse_pivots[G];
 
-  // Under weights, the `peaks` have yet to be multiplied by `inverse`, as the `means` have been.
-  DEVICE Fit(const Arguments& a, Pixel p, const Real* means, const ROUGH* peaks, Real inverse) {
+  DEVICE Fit(const Arguments& a, Pixel p, const Real* means) {
     bool ignored = false;
     Real sigma[TRIANGLE];
 #pragma unroll
     for (int j = 0; j < G; ++j) {
       mean_i[j] = means[j];
-      eps[j] = fmax(Real(peaks[j] * (WEIGHTED ? ROUGH(RESOLUTION) * ROUGH(inverse) : ROUGH(RESOLUTION))), eps_at(a, p, j, ignored));
+      eps[j] = eps_at(a, p, j, ignored);
 #pragma unroll
       for (int k = 0; k <= j; ++k) sigma[pair(j, k)] = fma(-means[j], means[k], means[G + pair(j, k)]);
     }
 #pragma unroll
     for (int k = 0; k < G; ++k) {
-      // Rounding can take a variance a little below zero.
-      inverse_pivots[k] = reciprocal(fmax(sigma[pair(k, k)], Real(0.0)) + eps[k]);
+      // `RESOLUTION` in the Rust code says why eps is raised. A variance under 0 is all rounding, and shows how large that is.
+      const Real error = Real(ROUGH(means[G + pair(k, k)]) * ROUGH(RESOLUTION));
+      inverse_pivots[k] = reciprocal(fabs(sigma[pair(k, k)]) + fmax(eps[k], error));
 #pragma unroll
       for (int i = k + 1; i < G; ++i) {
         lower[pair(i, k)] = sigma[pair(i, k)] * inverse_pivots[k];

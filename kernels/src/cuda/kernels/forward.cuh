@@ -46,7 +46,7 @@ struct Total : Base {
 // large as both box filters together. The count of features and the weights are not compiled in.
 struct Spoiled : Base {
   using Base::Base;
-  static constexpr int PLANES = 0;
+  static constexpr int PLANES = 0, SIGNALS = 0;
   using Sources = bool;
 
   static DEVICE bool has_work(const Arguments& a) { return may_be_spoiled(a); }
@@ -78,10 +78,11 @@ struct Spoiled : Base {
 #endif
 
 // From the moments to `a` and `b`, which are NaN where the window holds a bad pixel.
-struct Solve : Fitting {
-  using Fitting::Fitting;
+struct Solve : Base {
+  using Base::Base;
   using Sources = Observation<true>;
-  static constexpr int PLANES = Sources::MOMENTS;
+  static constexpr int PLANES = Sources::MOMENTS, SQUARES = G;
+  static DEVICE constexpr int signal(int) { return PLANES - 1; }
 
   DEVICE Sources fetch(Pixel p) const { return Sources::at(a, p); }
 
@@ -96,10 +97,9 @@ struct Solve : Fitting {
   }
 
   DEVICE void finish(Planes<Real, PLANES> means, Pixel p) {
-    passed([&](int k) { return means.values[k]; });
     const Real inverse = normalise(a, p, means.values, PLANES);
     Real coefficients[G + 1];
-    Fit(a, p, means.values, peaks, inverse).solve(means.values + G + TRIANGLE, coefficients);
+    Fit(a, p, means.values).solve(means.values + G + TRIANGLE, coefficients);
 #pragma unroll
     for (int k = 0; k <= G; ++k) store_plane(a.output, p, k, unless(means.bad, coefficients[k]));
     if (WEIGHTED && a.known.data && p.c == 0) store_plane(a.known, p, 0, inverse > Real(0.0) ? Real(1.0) : Real(0.0));
@@ -110,6 +110,8 @@ struct Solve : Fitting {
 struct Apply : Base {
   using Base::Base;
   static constexpr int PLANES = G + 1;
+  // Where a slope is huge, so is the offset.
+  static DEVICE constexpr int signal(int) { return G; }
   struct Sources {
     Real coefficients[PLANES];
     Raw weights;

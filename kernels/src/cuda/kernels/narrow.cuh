@@ -5,7 +5,7 @@
 //
 // A `Program` supplies the arithmetic: `fetch` reads a pixel, `terms` gives the `PLANES` values to
 // be summed, `finish` takes their means at a pixel, and `end` follows a thread's last row.
-// `passed` tells it of totals that are larger than its means, and whose rounding those carry.
+// watch.cuh says when the sums are formed afresh.
 
 KERNEL void kernel(const Arguments a) {
   constexpr int N = Program::PLANES;
@@ -13,6 +13,7 @@ KERNEL void kernel(const Arguments a) {
   Across<Real, N>& across = block_shared<Across<Real, N>>();
   const Line rows = rows_of(a), columns = columns_of(a);
   const int radius = a.y.radius, thread = threadIdx.x;
+  const int run = run_within(2 * a.x.radius + 1, across.SEGMENT);
   if (!Program::has_work(a)) return;
 
   FOR_EACH_TILE(index, a) {
@@ -36,33 +37,35 @@ KERNEL void kernel(const Arguments a) {
     const auto terms = [&](const Row& row) { return row.present ? program.terms(row.sources, row.pixel) : Terms{}; };
 
     Terms sums{};
-    const int first = a.border == SHRINK ? max(tile.top - radius, 0) : tile.top - radius;
-    Row enters = fetch_row(first, true);
-    REPEAT(int position = first, position < tile.top + radius, ++position) {
-      const Terms entering = terms(enters);
-      enters = fetch_row(position + 1, true);
+    Watch<Program, Real> watch;
+    // Adds the first row, and adds or subtracts the second. Returns whether the sums must be formed afresh.
+    const auto add = [&](const Row& first, const Row& second, int sign) {
+      const Terms one = terms(first), other = terms(second);
 #pragma unroll
-      for (int k = 0; k < N; ++k) sums.values[k] = sums.values[k] + entering.values[k];
-      sums.bad += entering.bad;
-    }
+      for (int k = 0; k < N; ++k) sums.values[k] = sums.values[k] + (one.values[k] + (sign < 0 ? -other.values[k] : other.values[k]));
+      sums.bad += one.bad + sign * other.bad;
+      if (first.present) watch.enter(a, first.pixel);
+      if (sign > 0 && second.present) watch.enter(a, second.pixel);
+      watch.step(one, other, sums);
+      return watch.end_row();
+    };
 
-    Row leaves = fetch_row(0, false);
+    Row enters = fetch_row(0, false), leaves = enters;
     REPEAT(int y = tile.top, y < tile.bottom, ++y) {
-      const Terms entering = terms(enters), leaving = terms(leaves);
-#pragma unroll
-      for (int k = 0; k < N; ++k) sums.values[k] = sums.values[k] + (entering.values[k] - leaving.values[k]);
-      sums.bad += entering.bad - leaving.bad;
+      if (add(enters, leaves, -1) || y == tile.top) {
+        sums = {};
+        REPEAT(int step = 0, step <= radius, ++step) add(fetch_row(y - step, true), fetch_row(y + step, step > 0), 1);
+      }
       // The next two rows load while this one is summed across.
       enters = fetch_row(y + radius + 1, y + 1 < tile.bottom);
       leaves = fetch_row(y - radius, y + 1 < tile.bottom);
 
-      across.share(sums);
+      Terms means = across.share(sums, run);
       if (owns_column) {
-        Terms means = across.sum(thread, thread + 2 * a.x.radius);
+        across.add(means, (thread | (run - 1)) + 1, thread + 2 * a.x.radius, run);
         const Real scale = column_scale * rows.scale(y);
 #pragma unroll
         for (int k = 0; k < N; ++k) means.values[k] = means.values[k] * scale;
-        program.passed([&](int k) { return across.before(thread, k) * scale; });
         program.finish(means, tile.at(y, tile.left + thread));
       }
     }

@@ -106,6 +106,10 @@ KERNEL void kernel(const Arguments given) {
       return row;
     };
     Planes<Real, N> sums[COLUMNS] = {};
+    Watch<Program, ROUGH> watch;
+    // eps is fixed and there are no weights, so any pixel serves.
+    watch.enter(a, {});
+    // Adds the first row, and adds or subtracts the second. Returns whether the sums must be formed afresh.
     const auto add = [&](const Row& first, const Row& second, int sign) {
       FOR_EACH_PART(k) {
         const auto terms = [&](const Row& row) {
@@ -117,19 +121,23 @@ KERNEL void kernel(const Arguments given) {
 #pragma unroll
         for (int n = 0; n < N; ++n) sums[k].values[n] = sums[k].values[n] + (one.values[n] + (sign < 0 ? -other.values[n] : other.values[n]));
         sums[k].bad += one.bad + sign * other.bad;
+        watch.step(one, other, sums[k]);
       }
+      return watch.end_row();
     };
 
-    REPEAT(int step = 0, step < radius, ++step) add(fetch_row(tile.top - 1 - step, true), fetch_row(tile.top + step, true), 1);
     Row enters, leaves;
     const auto fetch_for = [&](int y) {
-      enters = fetch_row(y + radius, y < tile.bottom);
+      enters = fetch_row(y + radius, y > tile.top && y < tile.bottom);
       leaves = fetch_row(y - radius - 1, y > tile.top && y < tile.bottom);
     };
     if (AHEAD) fetch_for(tile.top);
     REPEAT(int y = tile.top, y < tile.bottom, ++y) {
       if (!AHEAD) fetch_for(y);
-      add(enters, leaves, -1);
+      if (add(enters, leaves, -1) || y == tile.top) {
+        FOR_EACH_PART(k) sums[k] = {};
+        REPEAT(int step = 0, step <= radius, ++step) add(fetch_row(y - step, true), fetch_row(y + step, step > 0), 1);
+      }
       if (AHEAD) fetch_for(y + 1);
 
       const Real row_scale = rows.scale(y), row_mass = rows.mass(y), row_inverse_mass = rows.inverse_mass(y);

@@ -40,5 +40,6 @@ DEVICE bool operator<(Pair a, Pair b) { return a.high < b.high; }
 DEVICE bool operator>(Pair a, Pair b) { return b < a; }
 DEVICE bool operator<=(Pair a, Pair b) { return a.high <= b.high; }
 DEVICE Pair fmax(Pair a, Pair b) { return a > b ? a : b; }
+DEVICE Pair fabs(Pair x) { return x.high < 0.0f ? -x : x; }
 DEVICE bool isfinite(Pair x) { return isfinite(x.high); }
 DEVICE Pair rough_reciprocal(Pair x) { return Pair(rough_reciprocal(x.high)); }

@@ -1,43 +1,27 @@
-// The first half of a window pass for wide windows: each row's running totals of a `Program`'s
-// terms. Entry `x` is the sum of the first `x` pixels, and the last map counts the bad ones. They
-// span the image, so they are f64 in either precision.
+// The first half of a window pass for wide windows: the heads and the tails of each row's runs, of a `Program`'s terms.
+// Each has one more map, which counts the bad pixels. With a mirrored border the row starts a radius before the image.
 
 KERNEL void kernel(const Arguments a) {
   constexpr int N = Program::PLANES;
-  Across<f64, N>& across = block_shared<Across<f64, N>>();
-  const int thread = threadIdx.x;
+  Across<Real, N>& across = block_shared<Across<Real, N>>();
+  const Line columns = columns_of(a);
+  const int thread = threadIdx.x, run = run_within(2 * a.x.radius + 1, THREADS), part = min(run, across.SEGMENT);
   if (!Program::has_work(a)) return;
 
   FOR_EACH_TILE(index, a) {
-    const Tile tile(a.tiling, index, a.y.len, a.x.len);
+    const Tile tile(a.tiling, index, a.y.len, columns.extended());
     const Program program(a);
-    const auto keep = [&](const Planes<f64, N>& totals, int entry) {
+    const Pixel entry = tile.at(tile.top, tile.left + thread), pixel = tile.at(tile.top, columns.pixel(entry.x - columns.margin()));
+    const bool inside = within(entry.x, tile.right);
+    const auto keep = [&](const Planes<Real, N>& sums, int first_map) {
 #pragma unroll
-      for (int k = 0; k < N; ++k) store_plane<f64>(a.prefix, tile.at(tile.top, entry), k, totals.values[k]);
-      store_plane<f64>(a.prefix, tile.at(tile.top, entry), N, f64(totals.bad));
-    };
-    const auto plus = [](Planes<f64, N> sum, const Planes<f64, N>& more) {
-#pragma unroll
-      for (int k = 0; k < N; ++k) sum.values[k] = sum.values[k] + more.values[k];
-      sum.bad += more.bad;
-      return sum;
+      for (int k = 0; k < N; ++k) store_plane(a.prefix, entry, first_map + k, sums.values[k]);
+      store_plane(a.prefix, entry, first_map + N, Real(sums.bad));
     };
 
-    Planes<f64, N> before{};
-    if (thread == 0) keep(before, 0);
-    for (int left = 0; left < a.x.len; left += THREADS) {
-      const Pixel pixel = tile.at(tile.top, left + thread);
-      const bool inside = within(pixel.x, a.x.len);
-      Planes<f64, N> column{};
-      if (inside) {
-        const Planes<Real, N> terms = program.terms(program.fetch(pixel), pixel);
-#pragma unroll
-        for (int k = 0; k < N; ++k) column.values[k] = f64(terms.values[k]);
-        column.bad = terms.bad;
-      }
-      across.share(column);
-      if (inside) keep(plus(before, across.sum(0, thread)), pixel.x + 1);
-      before = plus(before, across.sum(0, THREADS - 1));
-    }
+    Planes<Real, N> head{}, tail = across.share(inside ? program.terms(program.fetch(pixel), pixel) : head, part);
+    across.add(head, thread & -run, thread, part);
+    across.add(tail, (thread | (part - 1)) + 1, thread | (run - 1), part);
+    if (inside) keep(head, 0), keep(tail, N + 1);
   }
 }
