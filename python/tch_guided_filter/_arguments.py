@@ -12,23 +12,11 @@ Statistics = tuple[list[float], list[float]]
 
 
 def checked(
-    image: Tensor,
-    coarse: Tensor,
-    colours: int,
-    channels: int,
-    size: Any,
-    extent: Any,
-    statistics: Any,
+    image: Tensor, coarse: Tensor, size: Any, extent: Any, statistics: Any
 ) -> tuple[list[int] | None, list[float] | None, Statistics | None]:
-    """Returns the options in TorchScript's types. The pretrained kind has 0 `channels`."""
-    if channels:
-        _checks.image("coarse", coarse)
-        _checks.channels("coarse", coarse, channels)
-        _checks.image("image", image, coarse)
-        _checks.channels("image", image, colours)
-    else:
-        _check_any(image, coarse, size is not None or extent is not None)
-    return _options(image, size, extent, statistics)
+    """The arguments of the pretrained kind. It returns as `checked_options` does."""
+    _check_any(image, coarse, size is not None or extent is not None)
+    return checked_options(image, size, extent, statistics)
 
 
 def _check_any(image: Tensor, coarse: Tensor, is_sized: bool) -> None:
@@ -69,9 +57,10 @@ def _check_any(image: Tensor, coarse: Tensor, is_sized: bool) -> None:
         raise _checks.shape("image", image, needed)
 
 
-def _options(
+def checked_options(
     image: Tensor, size: Any, extent: Any, statistics: Any
 ) -> tuple[list[int] | None, list[float] | None, Statistics | None]:
+    """Returns them in TorchScript's types."""
     if size is not None:
         is_traced = isinstance(size, tuple | list) and any(
             isinstance(each, torch.SymInt | Tensor) for each in size

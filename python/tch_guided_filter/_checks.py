@@ -58,6 +58,13 @@ def number(eps: object) -> float:
     return eps if isinstance(eps, float) else float(eps)
 
 
+def first_eps(eps: float | Tensor) -> float | Tensor:
+    """What a layer is made with. Training may take it below 0, but it must not start there."""
+    if isinstance(eps, Tensor) and is_readable(eps):
+        number(eps.detach().min().item())
+    return eps
+
+
 def shape(name: str, tensor: Tensor, needed: str) -> ValueError:
     return ValueError(f"{name} has shape {list(tensor.shape)}, but must have {needed}")
 

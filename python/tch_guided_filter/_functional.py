@@ -33,9 +33,21 @@ def is_single(precision: str, dtype: torch.dtype, input: Tensor) -> bool:
     return dtype != torch.float64 and (precision == "single" or is_for_onnx())
 
 
+def _positive(eps: Tensor) -> Tensor:
+    """A learned eps counts by its magnitude. Beyond a plain bound it would get no gradient."""
+    return eps.to(torch.promote_types(eps.dtype, torch.float32)).abs().clamp(min=1e-30)
+
+
+def own_eps(eps: int | float | Tensor) -> int | float | Tensor:
+    """A layer's eps, which training may have taken to 0 or below."""
+    return _positive(eps) if isinstance(eps, Tensor) else eps
+
+
 def split_eps(eps: int | float | Tensor) -> tuple[Tensor | None, float]:
     """A map of eps and a number, of which the first counts if it is there."""
     if isinstance(eps, Tensor):
+        if not torch.jit.is_scripting():
+            eps = _positive(eps) if isinstance(eps, torch.nn.Parameter) else eps
         return eps, 1.0
     if not torch.jit.is_scripting():
         return None, _checks.number(eps)
@@ -154,7 +166,7 @@ def applying(task: Task, corners: bool) -> Task:
         1.0,
         task.joint,
         task.weighted,
-        corners,
+        bool(corners),
     )
 
 
@@ -285,7 +297,7 @@ def applied(
         1.0,
         joint,
         False,
-        corners,
+        bool(corners),
     )
     return run(task, backend, guide, maps)
 

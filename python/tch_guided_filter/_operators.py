@@ -7,21 +7,23 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import conv2d
 
-from . import _functional, _upsampling
+from . import _functional
 from ._dispatch import OPERATORS, differentiated
-from ._report import check
+from ._trainable import prepared, upsampled
+from ._upsampling import for_network
 
 
 def _guided_upsampler(image: Tensor, coarse: Tensor, *rest: Any) -> Tensor:
-    first, second, last, vectors, backend = rest[:2], rest[2:4], rest[4:6], list(rest[6:9]), rest[9]
-    ready = _upsampling.prepared(
-        image, coarse, first[0].size(1), vectors[1].numel(), None, None, False, None
+    first, second, last, (log_eps, gain, smoothing, backend) = (
+        rest[:2],
+        rest[2:4],
+        rest[4:6],
+        rest[6:],
     )
-    hidden = conv2d(_upsampling.for_network(ready, first[0]), first[0], first[1], padding=1).relu()
-    guide = _upsampling.guide_of(
-        ready, conv2d(conv2d(hidden, *second).relu(), *last), coarse, backend
-    )
-    return _upsampling.upsampled(ready, guide, coarse, vectors, backend)
+    ready = prepared(image, coarse, first[0].size(1), gain.numel(), None, None, False, None)
+    hidden = conv2d(for_network(ready.standard, first[0]), first[0], first[1], padding=1).relu()
+    learned = conv2d(conv2d(hidden, *second).relu(), *last)
+    return upsampled(ready, learned, coarse, log_eps, gain, smoothing, backend)
 
 
 def _backward(layer: Callable[..., Tensor], *arguments: Any) -> list[Tensor]:
@@ -55,7 +57,6 @@ def _define(name: str, signature: str, function: Callable[..., Any]) -> None:
     OPERATORS.impl(name, function, "CompositeImplicitAutograd")
 
 
-_define("check", "(str device) -> (str, bool)", check)
 for _layer, _arguments in _LAYERS.items():
     _name = _layer.__name__.lstrip("_")
     _define(_name, f"({_arguments}) -> Tensor", _layer)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ._windows import cell_means, extended, is_for_onnx, reached, sums
+from ._windows import cell_means, extended, is_for_onnx, is_tame, reached, sums
 
 
 class Task(NamedTuple):
@@ -76,50 +76,67 @@ def _ones(x: Tensor) -> Tensor:
 
 def _box(task: Task, x: Tensor) -> Tensor:
     x, bad = cleaned(x)
-    output = sums(x, task.sides, task.border)
+    local = True
+    if not torch.jit.is_scripting():
+        local = not is_tame(task.sides, x, None, 1.0)
+    output = sums(x, task.sides, task.border, local)
     if task.name == "mean":
-        output = output / sums(_ones(x), task.sides, task.border)
+        output = output / sums(_ones(x), task.sides, task.border, local)
     return output.masked_fill(reached(bad, task.sides, 1), float("nan"))
 
 
-def _fit(task: Task, i: Tensor, p: Tensor, eps: Tensor | None, w: Tensor | None) -> Tensor:
+class _Means(NamedTuple):
+    """What the mean over each window needs."""
+
+    sides: list[int]
+    border: str
+    local: bool
+    weights: Tensor | None
+    # One over each window's total weight, or 0 if it has none.
+    inverse: Tensor
+
+
+def _means(task: Task, i: Tensor, p: Tensor, eps: Tensor | None, w: Tensor | None) -> _Means:
+    local = True
+    if not torch.jit.is_scripting():
+        local = w is not None or not is_tame(task.sides, p, i, task.eps if eps is None else eps)
+    if w is None:
+        total = sums(_ones(p), task.sides, task.border, local)
+    else:
+        total = sums(w, task.sides, task.border, local)
+        empty = total <= w.detach().amax([-2, -1], keepdim=True) * (1e-3 if task.single else 1e-7)
+        total = total.masked_fill(empty, float("inf"))
+    return _Means(task.sides, task.border, local, w, 1 / total)
+
+
+def _mean(means: _Means, x: Tensor) -> Tensor:
+    w = means.weights
+    return sums(x if w is None else x * w, means.sides, means.border, means.local) * means.inverse
+
+
+def _fit(task: Task, means: _Means, i: Tensor, p: Tensor, eps: Tensor | None) -> Tensor:
     """Algorithm 1 of He, Sun and Tang.
 
     The guide `i` is [N, G, 1 or C, H, W] and the input `p` [N, 1, C, H, W]. The result is `q`, or
     each `a` and then `b`, along the second dimension.
     """
-    inverse = _inverse_weight(task, p, w)
     if task.centred:
-        mean_i, mean_p, var_i, cov_ip = _centred_moments(task, i, p, w)
+        mean_i, mean_p, var_i, cov_ip = _centred_moments(task, i, p, means.weights)
         squares = var_i
     else:
-        mean_i, mean_p = _mean(task, i, w, inverse), _mean(task, p, w, inverse)
-        squares = _mean(task, _outer(i, i), w, inverse)
+        mean_i, mean_p = _mean(means, i), _mean(means, p)
+        squares = _mean(means, _outer(i, i))
         var_i = squares - _outer(mean_i, mean_i)
-        cov_ip = _mean(task, i * p, w, inverse) - mean_i * mean_p
+        cov_ip = _mean(means, i * p) - mean_i * mean_p
 
-    a = _solve(var_i, _raised(task, eps, squares.detach(), inverse.detach()), cov_ip)
+    a = _solve(task, var_i, eps, squares.detach(), cov_ip)
     b = mean_p - (a * mean_i).sum(1, keepdim=True)
     ab = torch.cat([a, b], 1)
     if task.name != "coefficients":
-        ab = _mean(task, ab, w, inverse)
+        ab = _mean(means, ab)
     if task.name == "filter":
         return (ab[:, :-1] * i).sum(1, keepdim=True) + ab[:, -1:]
     return ab
-
-
-def _inverse_weight(task: Task, p: Tensor, w: Tensor | None) -> Tensor:
-    """One over each window's total weight, or 0 if it has none."""
-    if w is None:
-        return 1 / sums(_ones(p), task.sides, task.border)
-    total = sums(w, task.sides, task.border)
-    # A total is only good to a share of the largest weight that has passed through it.
-    empty = total <= w.detach().amax([-2, -1], keepdim=True) * (1e-3 if task.single else 1e-7)
-    return 1 / total.masked_fill(empty, float("inf"))
-
-
-def _mean(task: Task, x: Tensor, w: Tensor | None, inverse: Tensor) -> Tensor:
-    return sums(x if w is None else x * w, task.sides, task.border) * inverse
 
 
 def _outer(x: Tensor, y: Tensor) -> Tensor:
@@ -127,36 +144,40 @@ def _outer(x: Tensor, y: Tensor) -> Tensor:
     return (x[:, :, None] * y[:, None]).flatten(1, 2)
 
 
-def _raised(task: Task, eps: Tensor | None, squares: Tensor, inverse: Tensor) -> Tensor:
-    """Each feature's eps, raised to the rounding of its variance, which would otherwise blow up."""
-    step = int(len(squares.unbind(1)) ** 0.5) + 1
-    squares = squares[:, ::step]
-    if task.single:
-        floor = squares * 2.0**-20
+def _pivot(task: Task, variance: Tensor, eps: Tensor | None, k: int, error: Tensor) -> Tensor:
+    """`variance + eps`, with eps raised to the variance's `error`, which it would blow up."""
+    if eps is not None:
+        raised = torch.maximum(error, eps[:, k : k + 1])
     else:
-        # A running total keeps the rounding of all that lies before it.
-        squares = squares / inverse.masked_fill(inverse == 0, 1)
-        floor = (squares.sum(-1, keepdim=True) + squares.sum(-2, keepdim=True)) * inverse * 2.0**-51
-    if eps is None:
-        return floor.clamp(min=min(max(task.eps, 1e-30), 1e30) if task.single else task.eps)
-    return torch.maximum(floor, eps)
+        # ONNX's optimiser drops a small constant that is added, and keeps one that is a bound.
+        raised = error.clamp(min=min(max(task.eps, 1e-30), 1e30) if task.single else task.eps)
+    # A variance under 0 is all rounding, and shows how large that is.
+    return variance.abs() + raised
 
 
-def _solve(matrix: Tensor, eps: Tensor, right: Tensor) -> Tensor:
-    """`(matrix + eps)⁻¹ right` by L D Lᵀ, which stays accurate when channels are nearly equal."""
-    ridges = eps.split(1, 1)
-    count = len(ridges)
+def _solve(
+    task: Task, matrix: Tensor, eps: Tensor | None, squares: Tensor, right: Tensor
+) -> Tensor:
+    """`(matrix + eps)⁻¹ right` by L D Lᵀ, which stays accurate when channels are nearly equal.
+
+    `matrix` was formed from the mean `squares`, and has their rounding.
+    """
+    count = len(right.unbind(1))
     matrix = matrix.reshape([matrix.size(0), count, count] + list(matrix.shape[2:]))
+    errors = squares[:, :: count + 1] * (2.0**-23 if task.single else 2.0**-48)
     factors: list[Tensor] = []
     values: list[Tensor] = []
-    for ridge in ridges[:-1]:
-        pivot, column = matrix[:, :1, 0].clamp(min=0) + ridge, matrix[:, 1:, 0]
+    for k in range(count - 1):
+        pivot, column = (
+            _pivot(task, matrix[:, :1, 0], eps, k, errors[:, k : k + 1]),
+            matrix[:, 1:, 0],
+        )
         factors.append(column / pivot)
         values.append(right[:, :1] / pivot)
         matrix = matrix[:, 1:, 1:] - factors[-1][:, :, None] * column[:, None]
         right = right[:, 1:] - factors[-1] * right[:, :1]
-    a: Tensor = right / (matrix[:, 0].clamp(min=0) + ridges[-1])
-    for _ in ridges[:-1]:
+    a: Tensor = right / _pivot(task, matrix[:, 0], eps, count - 1, errors[:, -1:])
+    for _ in range(count - 1):
         a = torch.cat([values.pop() - (factors.pop() * a).sum(1, keepdim=True), a], 1)
     return a
 
@@ -196,9 +217,11 @@ def _screened_fit(
     """A running total would carry a NaN to the end of the image. So it is taken out, and the
     results that it reaches are made NaN afterwards."""
     i, p = _features(task, guide), input[:, None]
-    eps = None if eps is None else _features(task, eps.to(i.dtype))
+    eps = (
+        None if eps is None else _features(task, eps.to(i.dtype)).expand(-1, i.size(1), -1, -1, -1)
+    )
     if is_for_onnx() and weights is None:
-        return _fit(task, i, p, eps, None).flatten(1, 2)
+        return _fit(task, _means(task, i, p, eps, None), i, p, eps).flatten(1, 2)
     (i, bad_guide), (p, bad) = cleaned(i), cleaned(p)
     bad_guide = bad_guide.any(1, keepdim=True)
     bad = bad | bad_guide
@@ -212,10 +235,11 @@ def _screened_fit(
     spoiled = reached(bad, task.sides, 1 if task.name == "coefficients" else 2)
     if task.name == "filter":
         spoiled = spoiled | bad_guide
-    output = _fit(task, i, p, eps, weights).masked_fill(spoiled, float("nan")).flatten(1, 2)
+    means = _means(task, i, p, eps, weights)
+    output = _fit(task, means, i, p, eps).masked_fill(spoiled, float("nan")).flatten(1, 2)
     if weights is None or task.name == "filter":
         return output
-    known = _inverse_weight(task, p, weights) > 0
+    known = means.inverse > 0
     return torch.cat([output, known[:, 0].to(output.dtype).expand_as(output[:, :1])], 1)
 
 

@@ -7,7 +7,7 @@ from torch.nn import functional
 from . import _checks
 from ._checks import Backend, Precision, Size
 from ._dispatch import run
-from ._functional import applying, fitting, promoted, split_eps, stage
+from ._functional import applying, fitting, own_eps, promoted, split_eps, stage
 from ._plain import Task
 
 
@@ -61,7 +61,11 @@ class GuidedBlur(nn.Module):
         backend: Backend = "auto",
     ) -> None:
         super().__init__()
-        self.kernel_size, self.eps, self.border_type = kernel_size, eps, border_type
+        self.kernel_size, self.eps, self.border_type = (
+            kernel_size,
+            _checks.first_eps(eps),
+            border_type,
+        )
         self.subsample, self.separable = _checks.whole("subsample", subsample, 1), separable
         self.precision, self.backend = precision, backend
 
@@ -71,7 +75,7 @@ class GuidedBlur(nn.Module):
             guidance,
             input,
             self.kernel_size,
-            self.eps,
+            own_eps(self.eps),
             self.border_type,
             self.subsample,
             False,
@@ -139,6 +143,7 @@ def _blur(
 
 vars(guided_blur)["__prepare_scriptable__"] = lambda: _blur
 torch.fx.wrap("_blur")
+torch.fx.wrap("own_eps")
 
 
 def _averaged(

@@ -6,16 +6,18 @@ import torch
 from torch import Tensor, nn
 
 from . import _checks
-from ._checks import Backend, Border, Mode, Precision, Size, pair, whole
+from ._checks import Backend, Border, Mode, Precision, Size, first_eps, pair, whole
 from ._functional import (
     applied,
     box_filter,
     fast_guided_filter,
     guided_filter,
     learned_moments,
+    own_eps,
     promoted,
     split_eps,
 )
+from ._initialised import Initialised, is_loaded
 
 # These look at sizes, so torch.fx must record them whole.
 for _name in (
@@ -79,7 +81,7 @@ class BoxFilter(_Windowed):
 
 
 def _eps_of(own: int | float | Tensor, given: float | Tensor | None) -> tuple[Tensor | None, float]:
-    return split_eps(own) if given is None else split_eps(given)
+    return split_eps(own_eps(own)) if given is None else split_eps(given)
 
 
 class GuidedFilter(_Windowed):
@@ -88,7 +90,7 @@ class GuidedFilter(_Windowed):
     Args:
         r, border, precision, backend: as for `BoxFilter`.
         eps: variations of the guide well under its square root are smoothed over. Give an
-            `nn.Parameter` to learn it. It must stay positive.
+            `nn.Parameter` to learn it. That counts by its magnitude, so it stays valid.
         mode: "per_channel" fits each channel to its own guide channel, or to the only one.
             "joint" fits each to all of the guide's channels.
         subsample: fits on images that are this many times smaller, which is faster.
@@ -106,7 +108,7 @@ class GuidedFilter(_Windowed):
         backend: Backend = "auto",
     ) -> None:
         super().__init__(r, border, precision, backend)
-        self.eps, self.mode, self.subsample = eps, mode, whole("subsample", subsample, 1)
+        self.eps, self.mode, self.subsample = first_eps(eps), mode, whole("subsample", subsample, 1)
 
     def forward(
         self,
@@ -161,7 +163,7 @@ class FastGuidedFilter(_Windowed):
         backend: Backend = "auto",
     ) -> None:
         super().__init__(r, border, precision, backend)
-        self.eps, self.mode = eps, mode
+        self.eps, self.mode = first_eps(eps), mode
         self.averaged, self.align_corners = bool(averaged), bool(align_corners)
 
     def forward(
@@ -198,7 +200,7 @@ class FastGuidedFilter(_Windowed):
         )
 
 
-class ConvGuidedFilter(nn.Module):
+class ConvGuidedFilter(Initialised):
     """Guided upsampling with a learned window, and a small network that finds the slopes.
 
     Args:
@@ -226,11 +228,16 @@ class ConvGuidedFilter(nn.Module):
         c, hidden = whole("channels", channels, 1), whole("hidden_channels", hidden_channels, 1)
         # Only its weight is used: a GPU convolves in TF32, which would lose a small variance.
         self.box_filter = nn.Conv2d(c, c, 3, padding=radius, dilation=radius, groups=c, bias=False)
-        nn.init.ones_(self.box_filter.weight)
+        self.reset_parameters()
         self.conv_a = nn.Sequential()
         for inputs in (2 * c + feature_channels, hidden):
             self.conv_a.extend([nn.Conv2d(inputs, hidden, 1, bias=False), norm(hidden), nn.ReLU()])
         self.conv_a.append(nn.Conv2d(hidden, c, 1, bias=False))
+
+    def reset_parameters(self) -> None:
+        """Makes the window a box again. The network's layers reset themselves."""
+        if not is_loaded(self.box_filter.weight):
+            nn.init.ones_(self.box_filter.weight)
 
     def forward(
         self, x_lr: Tensor, y_lr: Tensor, x_hr: Tensor, features: Tensor | None = None

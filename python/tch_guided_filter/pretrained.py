@@ -11,9 +11,10 @@ from torch.nn import functional
 from . import _checks, _library
 from ._arguments import Statistics, checked
 from ._dispatch import TWINS, run
+from ._enlarging import guides, prepared, upsampled
 from ._functional import is_channels_last
 from ._plain import Task
-from ._upsampling import for_network, guide_of, prepared, upsampled
+from ._upsampling import for_network
 from ._windows import is_for_onnx
 
 # The crate has the same file.
@@ -123,7 +124,7 @@ def enlarged(
 
 def _routed(image: Tensor, coarse: Tensor, weights: Tensor, *options: Any) -> Tensor:
     size, extent, corners, statistics, classes = options
-    size, extent, statistics = checked(image, coarse, 3, 0, size, extent, statistics)
+    size, extent, statistics = checked(image, coarse, size, extent, statistics)
     _checks.floats("the layer", weights, coarse)
     is_recorded = torch.jit.is_tracing() or is_for_onnx()
     if classes:
@@ -144,7 +145,7 @@ def _routed(image: Tensor, coarse: Tensor, weights: Tensor, *options: Any) -> Te
         coarse.dtype,
         is_channels_last(coarse),
         True,
-        corners=corners,
+        corners=bool(corners),
         numbers=numbers or None,
     )
     if classes:
@@ -162,23 +163,23 @@ def _in_plain_ops(
     statistics: Statistics | None,
     classes: bool,
 ) -> Tensor:
-    ready = prepared(image, coarse, 3, 0, size, extent, corners, statistics)
-    parts = weights.to(coarse.device, ready.standard.dtype).split([48, 16, 64, 4, 4, 1, 1])
+    standard, grid = prepared(image, coarse, size, extent, corners, statistics)
+    parts = weights.to(coarse.device, standard.dtype).split([48, 16, 64, 4, 4, 1, 1])
     hidden = functional.conv2d(
-        for_network(ready, parts[0]), parts[0].reshape(16, 3, 1, 1), parts[1]
+        for_network(standard, parts[0]), parts[0].reshape(16, 3, 1, 1), parts[1]
     )
     learned = functional.conv2d(hidden.relu(), parts[2].reshape(4, 16, 1, 1), parts[3])
-    guide, vectors = guide_of(ready, learned, coarse, "auto"), list(parts[4:])
+    guide, vectors = guides(standard, learned, coarse, "auto"), list(parts[4:])
     if not classes:
-        return upsampled(ready, guide, coarse, vectors, "auto")
+        return upsampled(grid, guide, coarse, vectors, "auto")
     together = 8
     if not torch.jit.is_scripting():
         if not torch.jit.is_tracing() and not torch.compiler.is_compiling():
             together = min(max(2**21 // (image.size(2) * image.size(3)), 1), together)
     groups = coarse.split(together, 1)
-    most, winners = upsampled(ready, guide, groups[0], vectors, "auto").max(1, keepdim=True)
+    most, winners = upsampled(grid, guide, groups[0], vectors, "auto").max(1, keepdim=True)
     for index in range(1, len(groups)):
-        value, winner = upsampled(ready, guide, groups[index], vectors, "auto").max(1, keepdim=True)
+        value, winner = upsampled(grid, guide, groups[index], vectors, "auto").max(1, keepdim=True)
         # As in `argmax`, the first NaN wins.
         stays = (value <= most) | most.isnan()
         most, winners = (

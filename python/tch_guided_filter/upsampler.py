@@ -5,87 +5,79 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from . import _enlarging, _trainable
 from ._arguments import Statistics
 from ._checks import Backend, whole
 from ._functional import apply_coefficients as _apply_coefficients
-from ._upsampling import for_network, guide_of, prepared, upsampled
+from ._initialised import Initialised, is_loaded
+from ._upsampling import for_network
 from .pretrained import VALUES, enlarged
 
-# These look at sizes, so torch.fx must record them whole.
-for _name in "_apply_coefficients", "enlarged", "for_network", "guide_of", "prepared", "upsampled":
+# These look at sizes, so torch.fx must record them whole, by names of this module.
+_prepared_any, _guides, _enlarged = _enlarging.prepared, _enlarging.guides, _enlarging.upsampled
+_prepared, _upsampled = _trainable.prepared, _trainable.upsampled
+for _name in "_prepared_any", "_guides", "_enlarged", "_prepared", "_upsampled":
+    torch.fx.wrap(_name)
+for _name in "_apply_coefficients", "enlarged", "for_network":
     torch.fx.wrap(_name)
 
-# As in the crate's src/layers/upsampler.rs. A test holds the two to each other.
+# As in the crate's src/layers/trainable.rs. A test holds the two to each other.
 _HIDDEN_CHANNELS = 16
 _FIRST_LOG_EPS = -4.5
 _FIRST_GAIN = 0.5
 
 
-class GuidedUpsampler(nn.Module):
+class GuidedUpsampler(Initialised):
     """Upsamples any coarse map, such as logits, features, depth or alpha, with the image's edges.
 
-    `GuidedUpsampler.pretrained()` starts as `guided_upsample`, and keeps its promises however it is
-    trained. This constructor makes the other kind, which starts at random, has a larger network,
-    and may overshoot its cells' range. Both learn well with Adam at a rate of 1e-2, and their
-    `state_dict` loads in the Rust layer.
+    With no argument it starts as `guided_upsample`, takes any number of channels, and keeps that
+    function's promises however it is trained. With `channels` it is the other kind, which starts at
+    random, has a larger network, and may overshoot its cells' range. Both learn well with Adam at a
+    rate of 1e-2, and their `state_dict` loads in the Rust layer.
 
     Args:
         channels: the channels of the coarse map.
-        image_channels: the channels of the image.
-        guide_channels: the width of the learned guide. Fewer are faster.
+        image_channels: the channels of the image, for the kind that starts at random.
+        guide_channels: the width of that kind's guide. Fewer are faster.
         backend: "tensor" uses plain ops in place of the fused kernels.
     """
 
     def __init__(
         self,
-        channels: int,
+        channels: int | None = None,
         image_channels: int = 3,
         guide_channels: int = 8,
         *,
         backend: Backend = "auto",
     ) -> None:
         super().__init__()
-        self.channels, self.backend = whole("channels", channels, 1), backend
-        self.guide: Any = nn.Sequential(
-            nn.Conv2d(whole("image_channels", image_channels, 1), _HIDDEN_CHANNELS, 3, padding=1),
-            nn.ReLU(),
-            nn.Conv2d(_HIDDEN_CHANNELS, _HIDDEN_CHANNELS, 1),
-            nn.ReLU(),
-            nn.Conv2d(_HIDDEN_CHANNELS, whole("guide_channels", guide_channels, 1), 1),
-        )
-        self.log_eps = nn.Parameter(torch.empty(guide_channels))
-        self.gain = nn.Parameter(torch.empty(channels))
-        self.smoothing = nn.Parameter(torch.empty(channels))
+        self.backend = backend
+        # Stored layers have 0 for the pretrained kind.
+        self.channels = 0 if channels is None else whole("channels", channels, 1)
+        if self.channels:
+            self.guide: Any = _trainable_network(image_channels, guide_channels)
+        elif (image_channels, guide_channels) == (3, 8):
+            self.guide = _pretrained_network()
+        else:
+            raise ValueError(
+                "the pretrained layer's widths are fixed; give channels to choose them"
+            )
+        self.log_eps = nn.Parameter(torch.empty(self.guide[-1].out_channels))
+        self.gain = nn.Parameter(torch.empty(channels or 1))
+        self.smoothing = nn.Parameter(torch.empty(channels or 1))
         self.reset_parameters()
 
     @classmethod
     def pretrained(cls, *, backend: Backend = "auto") -> "GuidedUpsampler":
-        """`guided_upsample` as a layer to fine-tune. It takes any number of channels."""
-        with torch.random.fork_rng(devices=[]):
-            layer = cls(1, 3, 4, backend=backend)
-            convolutions = nn.Conv2d(3, _HIDDEN_CHANNELS, 1), nn.Conv2d(_HIDDEN_CHANNELS, 4, 1)
-        layer.channels, layer.guide = 0, nn.Sequential(convolutions[0], nn.ReLU(), convolutions[1])
-        layer.reset_parameters()
-        return layer
+        """`guided_upsample` as a layer to fine-tune, which `GuidedUpsampler()` is too."""
+        return cls(backend=backend)
 
     def reset_parameters(self) -> None:
-        if not self.channels:
+        first_value = _first_at_random if self.channels else _first_pretrained
+        with torch.no_grad():
             for name, parameter in self.named_parameters():
-                # transformers marks what it has loaded, and `nn.init` has no way to copy.
-                if not getattr(parameter, "_is_hf_initialized", False):
-                    parameter.detach().copy_(
-                        torch.tensor(VALUES[name], dtype=torch.float32, device="cpu").view(
-                            parameter.shape
-                        )
-                    )
-            return
-        for conv in (part for part in self.guide if isinstance(part, nn.Conv2d)):
-            conv.reset_parameters()
-            if conv.bias is not None:
-                nn.init.zeros_(conv.bias)
-        nn.init.constant_(self.log_eps, _FIRST_LOG_EPS)
-        nn.init.constant_(self.gain, _FIRST_GAIN)
-        nn.init.zeros_(self.smoothing)
+                if not is_loaded(parameter):
+                    first_value(name, parameter)
 
     def forward(
         self,
@@ -103,40 +95,71 @@ class GuidedUpsampler(nn.Module):
             coarse: `[N, channels, h, w]`, at any ratio. The grids line up as in `interpolate`.
             size, extent, align_corners, statistics: as for `guided_upsample`.
         """
+        if self.channels == 0:
+            return self._pretrained(image, coarse, size, extent, align_corners, statistics)
+        colours = self.guide[0].in_channels
+        ready = _prepared(
+            image, coarse, colours, self.channels, size, extent, align_corners, statistics
+        )
+        learned = self.guide(for_network(ready[0], self.log_eps))
+        return _upsampled(
+            ready, learned, coarse, self.log_eps, self.gain, self.smoothing, self.backend
+        )
+
+    def _pretrained(
+        self,
+        image: Tensor,
+        coarse: Tensor,
+        size: list[int] | None,
+        extent: list[float] | None,
+        corners: bool,
+        statistics: Statistics | None,
+    ) -> Tensor:
+        vectors = [self.log_eps, self.gain, self.smoothing]
         if not torch.jit.is_scripting():
-            if not self.channels and self.backend == "auto" and _is_untouched(self.guide):
+            if self.backend == "auto" and _is_untouched(self.guide):
                 first, last = self.guide[0], self.guide[2]
-                parts = (
-                    first.weight,
-                    first.bias,
-                    last.weight,
-                    last.bias,
-                    self.log_eps,
-                    self.gain,
-                    self.smoothing,
-                )
+                parts = [first.weight, first.bias, last.weight, last.bias, *vectors]
                 weights = torch.cat([part.flatten() for part in parts])
-                return enlarged(
-                    image, coarse, weights, size, extent, align_corners, statistics, False
-                )
-        ready = prepared(
-            image,
-            coarse,
-            self.guide[0].in_channels,
-            self.channels,
-            size,
-            extent,
-            align_corners,
-            statistics,
-        )
-        guide = guide_of(ready, self.guide(for_network(ready, self.log_eps)), coarse, self.backend)
-        return upsampled(
-            ready, guide, coarse, [self.log_eps, self.gain, self.smoothing], self.backend
-        )
+                return enlarged(image, coarse, weights, size, extent, corners, statistics, False)
+        ready = _prepared_any(image, coarse, size, extent, corners, statistics)
+        learned = self.guide(for_network(ready[0], self.log_eps))
+        guides = _guides(ready[0], learned, coarse, self.backend)
+        return _enlarged(ready[1], guides, coarse, vectors, self.backend)
 
     def extra_repr(self) -> str:
         kind = f"channels={self.channels}" if self.channels else "pretrained"
         return f"{kind}, backend={self.backend!r}"
+
+
+def _trainable_network(colours: int, features: int) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Conv2d(whole("image_channels", colours, 1), _HIDDEN_CHANNELS, 3, padding=1),
+        nn.ReLU(),
+        nn.Conv2d(_HIDDEN_CHANNELS, _HIDDEN_CHANNELS, 1),
+        nn.ReLU(),
+        nn.Conv2d(_HIDDEN_CHANNELS, whole("guide_channels", features, 1), 1),
+    )
+
+
+def _first_at_random(name: str, parameter: Tensor) -> None:
+    if parameter.dim() == 4:
+        # As `nn.Conv2d` starts.
+        nn.init.kaiming_uniform_(parameter, a=5**0.5)
+    else:
+        parameter.fill_({"log_eps": _FIRST_LOG_EPS, "gain": _FIRST_GAIN}.get(name, 0))
+
+
+def _pretrained_network() -> nn.Sequential:
+    # Its values are replaced, so it draws none of the program's random numbers.
+    with torch.random.fork_rng(devices=[]):
+        first, last = nn.Conv2d(3, _HIDDEN_CHANNELS, 1), nn.Conv2d(_HIDDEN_CHANNELS, 4, 1)
+    return nn.Sequential(first, nn.ReLU(), last)
+
+
+def _first_pretrained(name: str, parameter: Tensor) -> None:
+    values = torch.tensor(VALUES[name], dtype=torch.float32, device="cpu")
+    parameter.copy_(values.view(parameter.shape))
 
 
 def _is_untouched(network: nn.Sequential) -> bool:

@@ -45,7 +45,15 @@ def test_the_box_filter_has_its_own_module_and_takes_integers():
         assert torch.equal(BoxFilter(2)(x), theirs.BoxFilter(2)(x))
 
 
-def test_a_transformers_model_initialises_a_new_upsampler(tmp_path):
+@pytest.mark.parametrize(
+    "make, fixed",
+    [
+        (ours.GuidedUpsampler, None),
+        (partial(ours.GuidedUpsampler, 3), ["log_eps", "gain", "smoothing"]),
+        (ours.ConvGuidedFilter, ["box_filter.weight"]),
+    ],
+)
+def test_a_layer_starts_right_in_a_transformers_model(make, fixed, tmp_path):
     transformers = pytest.importorskip("transformers")
 
     class Model(transformers.PreTrainedModel):
@@ -54,20 +62,17 @@ def test_a_transformers_model_initialises_a_new_upsampler(tmp_path):
         def __init__(self, config, upsamples=True):
             super().__init__(config)
             self.head = nn.Linear(2, 2)
-            self.upsampler = ours.GuidedUpsampler(3) if upsamples else None
+            self.layer = make() if upsamples else None
             self.post_init()
 
-        def _init_weights(self, module):
-            super()._init_weights(module)
-            if isinstance(module, ours.GuidedUpsampler):
-                module.reset_parameters()
-
-    Model(transformers.PretrainedConfig(), upsamples=False).save_pretrained(tmp_path)
-    model, new = Model.from_pretrained(tmp_path), ours.GuidedUpsampler(3)
-    for name in "log_eps", "gain", "smoothing":
-        assert torch.equal(getattr(model.upsampler, name), getattr(new, name))
+    config, wanted = transformers.PretrainedConfig(), make().state_dict()
+    Model(config, upsamples=False).save_pretrained(tmp_path)
+    for model in Model(config), Model.from_pretrained(tmp_path):
+        found = model.layer.state_dict()
+        assert all(torch.equal(found[name], wanted[name]) for name in fixed or wanted)
     # Once it is in the checkpoint, it keeps what it has learned.
-    nn.init.ones_(model.upsampler.gain)
+    for parameter in model.layer.parameters():
+        nn.init.normal_(parameter)
     model.save_pretrained(tmp_path)
     assert_agree(Model.from_pretrained(tmp_path).parameters(), model.parameters(), 0)
 
@@ -85,6 +90,19 @@ def test_a_parameter_as_eps_is_learned():
     got = results(ours.GuidedFilter(2, eps), x)
     assert len(got) == 4
     assert_agree(got, results(theirs.GuidedFilter(2, eps), x))
+
+
+@pytest.mark.parametrize("make", [partial(ours.GuidedFilter, 2), partial(ours.GuidedBlur, 5)])
+def test_a_learned_eps_stays_valid_wherever_training_takes_it(make):
+    layer, x = make(nn.Parameter(torch.tensor(0.02))), (noise(1, 1, 9, 8), noise(1, 1, 9, 8))
+    wanted = results(layer, x)
+    nn.init.constant_(layer.eps, -0.02)
+    assert_agree(results(layer, x), [*wanted[:3], -wanted[3]], 0)
+    assert torch.equal(ours.guided_blur(*x, 5, layer.eps), ours.guided_blur(*x, 5, -layer.eps))
+    nn.init.zeros_(layer.eps)
+    assert all(each.isfinite().all() for each in results(layer, x))
+    with pytest.raises(ValueError, match="eps is -1"):
+        make(nn.Parameter(-torch.ones(())))
 
 
 def test_mixed_dtypes_are_promoted():

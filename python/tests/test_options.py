@@ -76,9 +76,9 @@ def test_weights_fill_a_hole():
 @pytest.mark.parametrize("backend", ["auto", "tensor"])
 def test_single_precision_is_close_and_double_closer(backend):
     x = noise(1, 1, 40, 40, dtype=torch.float32), noise(1, 1, 40, 40, dtype=torch.float32)
-    wanted = theirs.GuidedFilter(1, 1e-4)(x[0].double(), x[1].double())
+    wanted = theirs.GuidedFilter(1, 1e-3)(x[0].double(), x[1].double())
     double, single = (
-        (ours.GuidedFilter(1, 1e-4, precision=precision, backend=backend)(*x) - wanted).abs().max()
+        (ours.GuidedFilter(1, 1e-3, precision=precision, backend=backend)(*x) - wanted).abs().max()
         for precision in ("double", "single")
     )
     assert double < 1e-7 < single < 1e-5

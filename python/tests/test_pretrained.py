@@ -174,3 +174,26 @@ MISTAKES = {
 def test_a_mistake_gets_an_error_that_names_the_fix(fix):
     with pytest.raises(ValueError, match=fix):
         MISTAKES[fix]()
+
+
+@pytest.mark.parametrize("backend", ["auto", "tensor"])
+@pytest.mark.parametrize("size", [None, (50, 41)])
+def test_an_excluded_class_never_wins_in_the_trainable_kind(backend, size):
+    layer, image = ours.GuidedUpsampler(3, backend=backend), torch.rand(1, 3, 48, 40)
+    logits = torch.rand(1, 3, 6, 5)
+    wanted = layer(image, logits, size)
+    logits[0, 1], logits[0, 2, 3, 3] = -torch.inf, torch.nan
+    output, *gradients = results(functools.partial(layer, size=size), [image, logits], layer)
+    assert torch.equal(output[:, 0], wanted[:, 0]) and output[:, 1].max() == -torch.inf
+    assert torch.equal(
+        output[:, 2:].isnan(), up(logits[:, 2:].isnan().double(), output.shape[2:]) > 1e-6
+    )
+    assert all(each.isfinite().all() for each in gradients)
+
+
+def test_align_corners_may_be_none_as_in_interpolate():
+    layers = ours.GuidedUpsampler(), ours.GuidedUpsampler(3)
+    for function in ours.guided_upsample, ours.guided_argmax, *layers:
+        assert torch.equal(function(IMAGE, COARSE, align_corners=None), function(IMAGE, COARSE))
+    x = COARSE, COARSE, IMAGE
+    assert torch.equal(ours.apply_coefficients(*x, None), ours.apply_coefficients(*x))

@@ -165,3 +165,31 @@ def test_a_device_without_kernels_takes_the_plain_ops_in_silence(monkeypatch, re
     monkeypatch.setattr(_library, "LIBRARY", None)
     assert_agree(results(ours.GuidedFilter(1, 0.1), x), wanted, 1e-12)
     assert not recwarn.list
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize("fill", [-9999, 1e7, 1e10, 1e20, -3.4e38])
+def test_a_fill_value_moves_nothing_beyond_its_reach(backend, precision, fill):
+    guide, mask = torch.rand(1, 1, 60, 70) / 20 + 0.5, (torch.rand(1, 1, 60, 70) > 0.5).float()
+    is_fill, is_near = torch.zeros(2, 60, 70, dtype=torch.bool)
+    is_fill[10, 12], is_near[2:19, 4:21] = True, True
+    options = {"backend": backend, "precision": precision}
+    layer, boxes = ours.GuidedFilter(4, 1e-3, **options), ours.BoxFilter(8, mean=True, **options)
+    wild_guide, wild_mask = guide.masked_fill(is_fill, fill), mask.masked_fill(is_fill, fill)
+    found = layer(wild_guide, mask), layer(guide, wild_mask), boxes(wild_mask)
+    wanted = layer(guide, mask), layer(guide, mask), boxes(mask)
+    assert_agree(*([x.masked_fill(is_near, 0) for x in side] for side in (found, wanted)), 1e-4)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("guides", [1, 3])
+def test_single_precision_is_as_good_as_kornias_under_a_guide_of_bytes(backend, guides):
+    kornia = pytest.importorskip("kornia")
+    ramp = torch.linspace(100, 260, 128)[:, None]
+    guide = (ramp + torch.rand(1, guides, 128, 128)).round().clamp(max=255)
+    mask = (torch.rand(1, 1, 128, 128) > 0.5).float()
+    exact = kornia.filters.guided_blur(guide.double(), mask.double(), 5, 1e-2)
+    found = ours.guided_blur(guide, mask, 5, 1e-2, precision="single", backend=backend)
+    theirs = kornia.filters.guided_blur(guide, mask, 5, 1e-2)
+    assert (found - exact).abs().max() <= (theirs - exact).abs().max()

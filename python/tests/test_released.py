@@ -7,7 +7,7 @@ import torch
 from cases import CASES, assert_agree, needs_torch, results
 
 FOLDER = Path(__file__).parent / "released"
-RELEASES = {"1caf70f": 19, "e7e55ab": 21}
+RELEASES = {"1caf70f": 18, "e7e55ab": 20}
 SAVED = {
     (release, name): saved
     for release in RELEASES
@@ -36,7 +36,9 @@ def test_exported_programs(release, name):
 def test_every_operator_keeps_its_schema(release):
     now = {str(schema) for schema in torch._C._jit_get_all_schemas()}
     before = (FOLDER / release / "schemas.txt").read_text().splitlines()
-    assert len(before) == RELEASES[release] and now.issuperset(before)
+    # No exported program can name the one that returned a device report.
+    stored = [schema for schema in before if "::check(" not in schema]
+    assert len(stored) == RELEASES[release] and now.issuperset(stored)
 
 
 def test_the_backward_and_portable_operators_compute():

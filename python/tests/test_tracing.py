@@ -154,6 +154,8 @@ def test_onnx_serves_every_size(name, dynamo, tmp_path):
     for batch, size in (1, (14, 9)), (3, (5, 16)):
         x = arguments(name, batch=batch, size=size)
         assert_agree([run_onnx(tmp_path / "layer.onnx", x)], [layer(*x)], 1e-4)
+    x = [each * 0 if index == 0 else each for index, each in enumerate(x)]
+    assert_agree([run_onnx(tmp_path / "layer.onnx", x)], [layer(*x)], 1e-4)
 
 
 @needs_torch("2.15")
@@ -164,3 +166,15 @@ def test_onnx_bears_a_tiny_eps_in_float32(tmp_path):
     )
     export_onnx(layer, x, tmp_path / "layer.onnx", False)
     assert_agree([run_onnx(tmp_path / "layer.onnx", x)], [layer(*x)], 5e-4)
+
+
+@needs_torch("2.15")
+@pytest.mark.parametrize(
+    "eps", [1e-8, torch.nn.Parameter(torch.tensor(1e-9))], ids=["fixed", "learned"]
+)
+def test_onnx_keeps_a_tiny_eps_for_a_blank_frame(eps, tmp_path):
+    layer = ours.FastGuidedFilter(1, eps)
+    x = torch.zeros(1, 1, 6, 7), torch.rand(1, 1, 6, 7), torch.zeros(1, 1, 12, 14)
+    # With fixed sizes, the optimiser folds the most.
+    torch.onnx.export(layer.eval(), x, tmp_path / "layer.onnx", input_names=["x0", "x1", "x2"])
+    assert_agree([run_onnx(tmp_path / "layer.onnx", x)], [layer(*x)], 1e-4)
