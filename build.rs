@@ -34,23 +34,13 @@ fn main() {
         // libtorch's headers need exceptions that unwind, many sections, and standard C++.
         build.flags(["/EHsc", "/bigobj", "/permissive-"]);
     }
-    // One translation unit, since nearly all of the time goes into parsing libtorch's headers.
     println!("cargo:rerun-if-changed=src/bridge/cpp");
-    let parts = [
-        (None, &["census", "function", "memory", "meta", "modes", "stream", "tensor", "threads"][..]),
-        (Some("CARGO_FEATURE_NETWORKS"), &["trace", "graph"]),
-        (Some("CARGO_FEATURE_TRAIN"), &["group"]),
-        // Last, since it brings in the macros of windows.h.
-        (None, &["installation"]),
-    ];
-    let needed = parts.iter().filter(|(feature, _)| feature.is_none_or(|name| env::var_os(name).is_some()));
-    let source: String =
-        needed.flat_map(|(_, parts)| *parts).map(|part| format!("#include \"{part}.cpp\"\n")).collect();
-    // group.cpp says why these are empty.
-    for header in ["algorithm", "common/error", "context", "rendezvous/store", "transport/device"] {
-        generated(&format!("gloo/{header}.h"), "");
-    }
-    build.include(out_dir()).include("src/bridge/cpp").file(generated("bridge.cpp", &source));
+    let sources = env::current_dir().expect("the crate has a folder").join("src/bridge/cpp");
+    build.include(&sources).file(sources.join("all.cpp"));
+    // The tools' crate compiles its C++ in the same way.
+    let compiler = build.get_compiler();
+    let flags: Vec<_> = compiler.args().iter().map(|flag| flag.to_string_lossy()).collect();
+    println!("cargo::metadata=flags={}", flags.join("\t"));
     // Whole, so that the start-up code in installation.cpp is kept though nothing calls it.
     build.link_lib_modifier("+whole-archive").compile("guided_filter_bridge");
 
@@ -114,10 +104,7 @@ fn out_dir() -> PathBuf {
 
 fn generated(name: &str, source: &str) -> PathBuf {
     let file = out_dir().join(name);
-    file.parent()
-        .map_or(Ok(()), std::fs::create_dir_all)
-        .and(std::fs::write(&file, source))
-        .expect("OUT_DIR is writable");
+    std::fs::write(&file, source).expect("OUT_DIR is writable");
     file
 }
 

@@ -11,8 +11,8 @@ use std::time::Instant;
 use tch::{Device, Tensor, nn};
 use tch_guided_filter::diagnostics::{census, gradients, to_meta};
 use tch_guided_filter::imaging::DepthOptions;
-use tch_guided_filter::networks::{Model, Pretrained, export};
 use tch_guided_filter::*;
+use tch_guided_filter_tools::networks::{Model, Pretrained, export};
 
 /// `Work` and `Setup` in workloads.py, and the files.
 #[derive(Deserialize)]

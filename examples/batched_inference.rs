@@ -4,7 +4,7 @@
 //!     scripts/cargo run --release --example batched_inference -- --photos photos --maps masks --output sharp
 
 #[allow(dead_code)]
-#[path = "../src/bin/guided-filter/console.rs"]
+#[path = "../tools/src/bin/guided-filter/console.rs"]
 mod console;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -14,8 +14,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, mpsc::sync_channel};
 use std::{collections::HashMap, time::Instant};
 use tch::{Device, Kind, Tensor};
-use tch_guided_filter::io::{ByStem, Picture, Samples, list_images, list_unreadable_images};
 use tch_guided_filter::{DeviceChoice, GuidedFilter, Mode, Precision, Runtime, guided_upsample};
+use tch_guided_filter_tools::io::{ByStem, Picture, Samples, list_images, list_unreadable_images};
 
 #[derive(Parser)]
 struct Arguments {

@@ -11,10 +11,10 @@ use anyhow::{Context, Result};
 use std::path::{Path, PathBuf};
 use tch::{Device, Tensor, kind::FLOAT_CPU};
 use tch_guided_filter::imaging::{self, DepthOptions, Tuning};
-use tch_guided_filter::io::Picture;
-use tch_guided_filter::networks::Pretrained;
-use tch_guided_filter::train::{Palette, Sheet};
 use tch_guided_filter::{GuidedFilter, guided_upsample};
+use tch_guided_filter_tools::io::Picture;
+use tch_guided_filter_tools::networks::Pretrained;
+use tch_guided_filter_tools::train::{Palette, Sheet};
 
 const PANEL: [u16; 2] = [240; 2];
 /// The motorcycle's disparities, in pixels.

@@ -4,8 +4,8 @@
 
 use anyhow::{Result, bail};
 use tch_guided_filter::DeviceChoice;
-use tch_guided_filter::io::Picture;
-use tch_guided_filter::networks::Model;
+use tch_guided_filter_tools::io::Picture;
+use tch_guided_filter_tools::networks::Model;
 
 fn main() -> Result<()> {
     let arguments: Vec<_> = std::env::args_os().skip(1).collect();

@@ -9,8 +9,9 @@ use clap::Parser;
 use std::path::PathBuf;
 use tch::nn::{self, OptimizerConfig};
 use tch::{Device, Reduction, Tensor, kind::FLOAT_CPU};
-use tch_guided_filter::train::Scenes;
-use tch_guided_filter::{GuidedUpsamplerConfig, io};
+use tch_guided_filter::GuidedUpsamplerConfig;
+use tch_guided_filter_tools::io;
+use tch_guided_filter_tools::train::Scenes;
 
 const SIDE: usize = 168;
 const CELLS: i64 = 12;

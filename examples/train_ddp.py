@@ -1,4 +1,4 @@
-"""Trains an exported operator under DistributedDataParallel. docs/export.md has the commands.
+"""Trains an exported operator under DistributedDataParallel. docs/tools/export.md has the commands.
 
 The task, a gamma curve on random images, stands in for your own data.
 """

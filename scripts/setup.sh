@@ -107,7 +107,7 @@ find_torch_version() {
 copy_for_tch() {
     mkdir -p "$2"
     (cd "$CHECKOUT" && git ls-files -z | tar -c --null -T -) | tar -x -C "$2"
-    sed -i.before -E "s/^(tch|torch-sys) = \".*\"/\1 = \"$1\"/" "$2/Cargo.toml"
+    sed -i.before -E "s/^(tch|torch-sys) = \".*\"/\1 = \"$1\"/" "$2"/{,tools/}Cargo.toml
 }
 
 install_libtorch() {
@@ -250,5 +250,4 @@ write_user_crate() {
         first_block toml "$1" | sed "s|path = \"[^\"]*\"|path = \"$1\"|"
     } >"$2/Cargo.toml"
     first_block rust "$1" >"$2/src/main.rs"
-    cp "$1/Cargo.lock" "$2"
 }

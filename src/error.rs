@@ -155,21 +155,22 @@ impl From<kernels::Error> for Error {
     }
 }
 
+/// For this project's crates.
+#[doc(hidden)]
 impl Error {
-    pub(crate) fn torch(message: impl Into<String>) -> Self {
+    pub fn torch(message: impl Into<String>) -> Self {
         Self::Torch(TchError::Torch(message.into()))
     }
 
-    pub(crate) fn argument(name: &'static str, given: impl Display, needed: impl Display) -> Self {
+    pub fn argument(name: &'static str, given: impl Display, needed: impl Display) -> Self {
         Self::Argument { name, given: given.to_string(), needed: needed.to_string() }
     }
 
-    pub(crate) fn shape(name: &'static str, tensor: &tch::Tensor, needed: impl Display) -> Self {
+    pub fn shape(name: &'static str, tensor: &tch::Tensor, needed: impl Display) -> Self {
         Self::Shape { name, shape: tensor.size(), needed: needed.to_string() }
     }
 
-    #[cfg(any(feature = "io", feature = "networks"))]
-    pub(crate) fn file(path: impl Into<PathBuf>, cause: impl Display) -> Self {
+    pub fn file(path: impl Into<PathBuf>, cause: impl Display) -> Self {
         Self::File {
             path: path.into(),
             cause: cause.to_string().split_whitespace().collect::<Vec<_>>().join(" "),

@@ -15,8 +15,7 @@ mod backends;
 mod bridge;
 mod device;
 mod error;
-#[cfg(feature = "networks")]
-mod export;
+#[allow(missing_docs, reason = "only `internal` shows it")]
 mod helpers;
 mod layers;
 mod ops;
@@ -25,14 +24,10 @@ mod options;
 #[doc(hidden)]
 pub mod diagnostics;
 pub mod imaging;
-#[cfg(feature = "io")]
-pub mod io;
-#[cfg(any(doc, all(doctest, feature = "train")))]
+#[doc(hidden)]
+pub mod internal;
+#[cfg(any(doc, doctest))]
 pub mod manual;
-#[cfg(feature = "networks")]
-pub mod networks;
-#[cfg(feature = "train")]
-pub mod train;
 
 pub use backends::instructions::InstructionSet;
 pub use bridge::release_memory;

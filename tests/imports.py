@@ -6,10 +6,10 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-# Top floor first. The command is a crate of its own, above them all.
-FLOORS = [
-    {"diagnostics", "train"},
-    {"imaging", "networks", "export", "io", "device"},
+# Top floor first.
+LAYERS = [
+    {"diagnostics", "internal"},
+    {"imaging", "device"},
     {"layers"},
     {"ops"},
     {"backends"},
@@ -17,6 +17,7 @@ FLOORS = [
     {"bridge"},
     {"options", "error"},
 ]
+TOOLS = [{"train"}, {"networks", "io"}, {"export"}, {"atomic", "bridge", "tensors"}]
 
 Name = tuple[str, ...]
 
@@ -101,7 +102,12 @@ def faults(root: Path, floors: list[set[str]]) -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    source = Path(__file__).parent.parent / "src"
-    others = [source / "bin/guided-filter", source.parent / "kernels/src"]
-    found = [*faults(source, FLOORS), *(fault for root in others for fault in faults(root, []))]
+    checkout = Path(__file__).parent.parent
+    crates = {
+        "src": LAYERS,
+        "tools/src": TOOLS,
+        "tools/src/bin/guided-filter": [],
+        "kernels/src": [],
+    }
+    found = [fault for root, floors in crates.items() for fault in faults(checkout / root, floors)]
     sys.exit("\n".join(found) or None)

@@ -57,9 +57,9 @@ fn exchange(config: GuidedUpsamplerConfig, kind: &str) {
 #[cfg(feature = "cli")]
 fn ranks_of_two_torchrun_agents_meet_again_after_a_restart() {
     let folder = tempfile::tempdir().unwrap();
-    let texture = tch_guided_filter::io::Picture::new(
+    let texture = tch_guided_filter_tools::io::Picture::new(
         Tensor::rand([1, 3, 32, 32], FLOAT_CPU),
-        tch_guided_filter::io::Samples::U8,
+        tch_guided_filter_tools::io::Samples::U8,
     );
     texture.write(folder.path().join("texture.png")).unwrap();
     let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();

@@ -55,7 +55,7 @@ jobs:
       - run: cargo test --release -p tch-guided-filter-kernels
       - if: runner.os != 'Windows'
         run: |
-          scripts/cargo test --release --test layers --test networks
+          scripts/cargo test --release --test layers --test upsampler --test networks
           scripts/wheel
       - if: runner.os == 'Windows'
         run: |
@@ -63,7 +63,7 @@ jobs:
           $env:LIBTORCH = python -c "import torch; print(torch.__path__[0])"
           $env:Path += ";$env:LIBTORCH\lib"
           $env:GUIDED_FILTER_SAMPLES = python -c "import skimage.data as d; print(d.__path__[0])"
-          cargo test --release --test layers --test networks
+          cargo test --release --test layers --test upsampler --test networks
           $env:GUIDED_FILTER_KERNELS = 1
           pip wheel --no-deps --wheel-dir target/dist ./python
       - run: pip install --no-index --no-deps --find-links target/dist tch-guided-filter

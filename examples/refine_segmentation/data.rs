@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 use std::f64::consts::PI;
 use std::path::{Path, PathBuf};
 use tch::{Kind, Tensor, kind::FLOAT_CPU};
-use tch_guided_filter::io::{ByStem, Picture, list_images};
+use tch_guided_filter_tools::io::{ByStem, Picture, list_images};
 
 /// The label of pixels that count in neither the loss nor the score.
 pub const IGNORED: i64 = 255;

@@ -3,8 +3,8 @@
 use crate::data::{IGNORED, Pair};
 use anyhow::Result;
 use tch::{Kind, Tensor};
-use tch_guided_filter::io::Picture;
-use tch_guided_filter::train::Sheet;
+use tch_guided_filter_tools::io::Picture;
+use tch_guided_filter_tools::train::Sheet;
 
 /// The mean intersection over union in percent, of the classes that occur, with the counts summed over `pairs`.
 pub fn mean_iou(predictions: &[Tensor], pairs: &[Pair], classes: i64) -> f64 {

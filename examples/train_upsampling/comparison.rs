@@ -3,8 +3,8 @@
 use anyhow::Result;
 use std::path::Path;
 use tch::{Device, Kind, Tensor};
-use tch_guided_filter::io::Picture;
-use tch_guided_filter::train::{Palette, Sheet};
+use tch_guided_filter_tools::io::Picture;
+use tch_guided_filter_tools::train::{Palette, Sheet};
 
 /// The usual benchmark leaves a border this wide out of the score.
 const BORDER: i64 = 6;

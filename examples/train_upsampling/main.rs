@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use tch::nn::{self, OptimizerConfig};
 use tch_guided_filter::DeviceChoice;
 use tch_guided_filter::imaging::fill_holes;
-use tch_guided_filter::train::Scenes;
+use tch_guided_filter_tools::train::Scenes;
 
 const BATCH: u64 = 4;
 const LEARNING_RATE: f64 = 3e-3;

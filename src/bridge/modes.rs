@@ -21,7 +21,6 @@ pub fn on_this_thread<T>(work: impl FnOnce() -> crate::Result<T>) -> crate::Resu
 }
 
 /// Runs `work` in plain ops, as in a trace, for a format that has no f64 and no writing in place.
-#[cfg(feature = "networks")]
 pub fn portably<T>(work: impl FnOnce() -> crate::Result<T>) -> crate::Result<T> {
     let (before, outcome) = (PORTABLE.replace(true), super::errors::contained(work));
     PORTABLE.set(before);

@@ -1,5 +1,6 @@
 //! The convolution of the learned layers and networks.
 
+use super::cast::Cast;
 use crate::bridge::is_cpu_inference;
 use crate::{Error, Result};
 use tch::{Tensor, nn};
@@ -39,12 +40,10 @@ impl Conv {
         )
     }
 
-    #[cfg(feature = "networks")]
     pub fn with_stride(self, stride: i64) -> Self {
         Self { stride, ..self }
     }
 
-    #[cfg(feature = "networks")]
     pub fn with_dilation(self, dilation: i64) -> Self {
         Self { dilation, ..self }
     }
@@ -58,9 +57,7 @@ impl Conv {
     }
 
     /// [`Self::forward`] with the weights converted to the kind of `input`.
-    #[cfg(feature = "networks")]
     pub fn forward_like(&self, input: &Tensor) -> Result<Tensor> {
-        use super::cast::Cast;
         let bias = self.bias.as_ref().map(|bias| bias.cast(input.kind())).transpose()?;
         self.convolve(input, &self.weight.cast(input.kind())?, bias.as_ref())
     }
@@ -89,7 +86,6 @@ impl Conv {
     }
 
     /// Checks that `input` can meet these weights. Under CUDA autocast libtorch converts the kind.
-    #[cfg(feature = "networks")]
     pub fn check(&self, name: &'static str, input: &Tensor) -> Result<()> {
         self.check_device(name, input)?;
         if input.kind() != self.weight.kind() && !input.device().is_cuda() {
@@ -106,10 +102,4 @@ impl Conv {
 /// The same values with the channels innermost, which convolutions run faster on and keep.
 pub fn channels_last(image: &Tensor) -> Result<Tensor> {
     Ok(image.f_permute([0, 2, 3, 1])?.f_contiguous()?.f_permute([0, 3, 1, 2])?)
-}
-
-/// Planes in the kind and the memory order that a network's convolutions run in.
-#[cfg(feature = "networks")]
-pub fn to_features(planes: &Tensor, kind: tch::Kind) -> Result<Tensor> {
-    channels_last(&super::cast::Cast::cast(planes, kind)?)
 }

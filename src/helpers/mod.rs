@@ -1,7 +1,5 @@
 //! What every floor above the bridge uses. Nothing here is particular to the filter.
 
-#[cfg(any(feature = "io", feature = "networks"))]
-pub mod atomic;
 pub mod cast;
 pub mod convolution;
 pub mod extremes;

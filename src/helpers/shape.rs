@@ -72,10 +72,3 @@ pub fn convert_pair(
 pub fn size_ratio(large: [i64; 2], small: [i64; 2]) -> f64 {
     ((large[0] * large[1]) as f64 / (small[0] * small[1]) as f64).sqrt()
 }
-
-/// The parts of `tensor` along its channels, which are so many each.
-#[cfg(feature = "networks")]
-pub fn split<const N: usize>(tensor: &Tensor, channels: [i64; N]) -> Result<[Tensor; N]> {
-    let parts = tensor.f_split_with_sizes(channels, 1)?;
-    Ok(std::array::from_fn(|index| parts[index].shallow_clone()))
-}

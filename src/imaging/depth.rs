@@ -22,7 +22,7 @@ const LEAST_GAP: f64 = 0.6;
 /// The options of [`upsample_depth_classic`] and of `Model::upsample_depth`.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct DepthOptions<'a> {
-    pub(crate) confidence: Option<&'a Tensor>,
+    confidence: Option<&'a Tensor>,
     sharp_edges: bool,
     max_gap: Option<f64>,
 }
@@ -57,11 +57,12 @@ impl<'a> DepthOptions<'a> {
         Self { max_gap: Some(pixels), ..self }
     }
 
-    /// Runs `method` on `depth`, with all that every method needs before and after it.
-    pub(crate) fn around(
+    /// Runs `method` on `depth` and its confidence, with all that every method needs before and after it.
+    #[doc(hidden)]
+    pub fn around(
         self,
         depth: &Tensor,
-        method: impl FnOnce(&Tensor) -> Result<Tensor>,
+        method: impl FnOnce(&Tensor, Option<&Tensor>) -> Result<Tensor>,
     ) -> Result<Tensor> {
         check::channels("depth", depth, &[1])?;
         self.confidence.iter().try_for_each(|confidence| check::weights("confidence", confidence, depth))?;
@@ -73,7 +74,7 @@ impl<'a> DepthOptions<'a> {
             None => Ok(depth.shallow_clone()),
         };
         let high = with_backgrounds_near(depth, self.confidence, |low| {
-            let high = method(low)?;
+            let high = method(low, self.confidence)?;
             if !self.sharp_edges {
                 return Ok(high);
             }
@@ -120,8 +121,8 @@ pub fn upsample_depth_classic(
     check::companion("photo", photo, depth)?;
     // The filter itself takes a guide of any channels. The holes are filled by its first ones.
     let colours = photo.f_narrow(1, 0, if photo.size()[1] < 3 { 1 } else { 3 })?;
-    options.around(depth, |depth| {
-        at_scale(&fold_in(depth, options.confidence)?, &colours, 1, |depth, colours| {
+    options.around(depth, |depth, confidence| {
+        at_scale(&fold_in(depth, confidence)?, &colours, 1, |depth, colours| {
             upsample(depth, if matches!(photo.size()[1], 1 | 3) { colours } else { photo }, tuning)
         })
     })

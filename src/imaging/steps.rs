@@ -11,7 +11,6 @@ pub struct Steps {
     /// Where there is such a range.
     pub found: Tensor,
     /// Whether each sample is on the upper surface.
-    #[cfg(feature = "networks")]
     pub upper: Tensor,
     /// The ends of the range.
     below: Tensor,
@@ -32,23 +31,15 @@ impl Steps {
         let above = least(&holes.f_logical_or(&is_upper.f_logical_not()?)?, radius)?;
         let (gap, range) = (above.f_sub(&below)?, most(holes, radius)?.f_sub_(&least(holes, radius)?)?);
         let found = gap.f_gt_tensor(&range.f_mul_scalar(share)?)?.f_logical_and(&gap.f_isfinite()?)?;
-        Ok(Self {
-            found,
-            #[cfg(feature = "networks")]
-            upper: is_upper,
-            below,
-            above,
-        })
+        Ok(Self { found, upper: is_upper, below, above })
     }
 
     /// Whether each of `depth`, which has the samples' size, is nearer to the upper surface.
-    #[cfg(feature = "networks")]
     pub fn is_upper(&self, depth: &Tensor) -> Result<Tensor> {
         Ok(depth.f_mul_scalar(2)?.f_gt_tensor(&self.below.f_add(&self.above)?)?)
     }
 
     /// The upper end of the range where `upper` is set, and elsewhere the lower one.
-    #[cfg(feature = "networks")]
     pub fn end(&self, upper: &Tensor) -> Result<Tensor> {
         Ok(self.above.f_where_self(upper, &self.below)?)
     }

@@ -57,7 +57,7 @@ pub fn upsample_depth(
 }
 
 /// [`upsample_depth`] without the steps that every method shares.
-pub(crate) fn at_scale(
+pub fn at_scale(
     depth: &Tensor,
     photo: &Tensor,
     scale: usize,

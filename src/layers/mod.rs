@@ -1,7 +1,8 @@
 //! The public layers, with their options and the checks on their arguments.
 
 mod box_filter;
-pub(crate) mod check;
+#[allow(missing_docs, reason = "only `internal` shows it")]
+pub mod check;
 mod coefficients;
 mod conv;
 mod enlarging;

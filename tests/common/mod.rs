@@ -2,8 +2,8 @@
 #![allow(dead_code, reason = "each binary uses its own part")]
 
 use std::path::PathBuf;
-use tch::{Device, Kind, Tensor};
-use tch_guided_filter::{Backend, DeviceChoice, GuidedFilter, InstructionSet, Mode, Route};
+use tch::{Device, Kind, Tensor, nn};
+use tch_guided_filter::{Backend, DeviceChoice, GuidedFilter, InstructionSet, Mode, Result, Route};
 
 /// The device under test: `GUIDED_FILTER_TEST_DEVICE`, or the CPU. A missing one fails the test.
 pub fn device() -> Device {
@@ -30,8 +30,7 @@ pub fn fixture(name: &str) -> PathBuf {
 
 /// Whether CPU tensors go to the CUDA kernels, as they do in scripts/check-cuda.
 pub fn emulated() -> bool {
-    cfg!(feature = "cuda-emulation")
-        && std::env::var("GUIDED_FILTER_EMULATE_CUDA").is_ok_and(|value| value == "1" || value == "fused")
+    std::env::var("GUIDED_FILTER_EMULATE_CUDA").is_ok_and(|value| value == "1" || value == "fused")
 }
 
 /// The route of an ordinary call on a CPU tensor.
@@ -128,4 +127,31 @@ pub fn check_gradients(inputs: &[Tensor], function: impl Fn() -> Tensor) {
             );
         }
     }
+}
+
+/// Replaces every weight with seeded noise around a working value, so that no part is idle.
+pub fn scramble(store: &nn::VarStore) {
+    for (name, tensor) in store.variables() {
+        let seed = name.bytes().fold(0u64, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
+        let noise =
+            (noise([1, 1, 1, tensor.numel() as i64], seed) - 0.5).view_as(&tensor).to_device(tensor.device());
+        let fan_in = tensor.size()[1..].iter().product::<i64>() as f64;
+        let centre = match name.rsplit('.').next().unwrap() {
+            "log_eps" => -6.0,
+            "w_0" | "running_var" => 1.0,
+            _ if name.contains("box_filter") || name.ends_with("bn.weight") => 1.0,
+            _ if name == "lr.18.bias" => 0.5,
+            _ => 0.0,
+        };
+        tensor.detach().copy_(&(noise * if tensor.dim() == 4 { 1.5 / fan_in.sqrt() } else { 0.2 } + centre));
+    }
+}
+
+/// A layer in f64, with scrambled weights.
+pub fn wide_store<T>(build: impl FnOnce(&nn::Path) -> Result<T>) -> (nn::VarStore, T) {
+    let mut store = nn::VarStore::new(device());
+    let layer = build(&store.root()).unwrap();
+    store.double();
+    scramble(&store);
+    (store, layer)
 }

@@ -5,7 +5,7 @@ use crate::common::{noise, test_data, values};
 use tch::nn::{self, OptimizerConfig};
 use tch::{Kind, Reduction, Tensor};
 use tch_guided_filter::GuidedUpsampler;
-use tch_guided_filter::io::{Picture, list_images};
+use tch_guided_filter_tools::io::{Picture, list_images};
 
 pub const CLASSES: i64 = 11;
 const IGNORED: i64 = 255;

@@ -6,7 +6,6 @@ mod common;
 
 mod compilation;
 mod driver;
-mod fallback;
 mod instructions;
 mod plans;
 mod sanitizers;

@@ -14,6 +14,7 @@ mod golden;
 mod gpu_path;
 mod gradients;
 mod kernels;
+mod learned;
 mod outliers;
 mod plain;
 mod properties;

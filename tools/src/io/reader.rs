@@ -1,0 +1,32 @@
+//! The choices in reading a picture.
+
+use super::{DEFAULT_MAX_MEGAPIXELS, Picture};
+use std::path::Path;
+use tch_guided_filter::Result;
+
+/// How to read many files alike, such as those of a data set.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Reader {
+    /// The limit of [`Picture::read_within`]. Default: [`DEFAULT_MAX_MEGAPIXELS`].
+    pub max_megapixels: f64,
+    /// Whether to apply [`Picture::alpha_as_data`]. Default: `false`.
+    pub alpha_is_data: bool,
+}
+
+impl Default for Reader {
+    fn default() -> Self {
+        Self { max_megapixels: DEFAULT_MAX_MEGAPIXELS, alpha_is_data: false }
+    }
+}
+
+impl Reader {
+    /// [`Picture::read`] with these choices.
+    ///
+    /// # Errors
+    /// As [`Picture::read`].
+    pub fn read(self, path: impl AsRef<Path>) -> Result<Picture> {
+        let picture = Picture::read_within(path, self.max_megapixels)?;
+        if self.alpha_is_data { picture.alpha_as_data() } else { Ok(picture) }
+    }
+}

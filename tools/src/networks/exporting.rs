@@ -1,0 +1,123 @@
+//! Exporting a [`Model`].
+
+use super::DepthUpsampler;
+use super::model::{Model, Network, USUAL_RATIO};
+use crate::export::Format;
+use std::path::Path;
+use tch::Tensor;
+use tch_guided_filter::imaging::DepthOptions;
+use tch_guided_filter::{Error, Result};
+
+impl Model {
+    /// Writes the model for images of `[height, width]` and any batch size, in the format of the extension.
+    /// See [`export`](super::export()).
+    ///
+    /// An operator takes `image`, and gives what [`Self::apply`] does as `output`. A depth model takes
+    /// `depth` and `photo`. The depth has `depth_size`, or else the size over the model's scale, which is 8
+    /// for a sensor model. Only a sensor model takes holes, as NaN.
+    ///
+    /// For depth, ONNX is for inference, and gives what [`Self::upsample_depth`] does. TorchScript is for
+    /// training, and holds the network alone, without the steps before and after it.
+    ///
+    /// # Errors
+    /// If the size is not a positive multiple of a depth model's scale, or the file cannot be written. Also
+    /// if a depth size is given to an operator, or for TorchScript to any but a sensor model.
+    pub fn export_to(
+        &self,
+        path: impl AsRef<Path>,
+        size: [usize; 2],
+        depth_size: Option<[usize; 2]>,
+    ) -> Result<()> {
+        self.write(Format::of(path.as_ref())?, path.as_ref(), size, depth_size)
+    }
+
+    #[doc(hidden)]
+    #[deprecated(note = "use `Model::export_to`")]
+    pub fn export(&self, path: impl AsRef<Path>, size: [usize; 2]) -> Result<()> {
+        self.write(Format::TorchScript, path.as_ref(), size, None)
+    }
+
+    #[doc(hidden)]
+    #[deprecated(note = "use `Model::export_to`")]
+    pub fn export_sensor(
+        &self,
+        path: impl AsRef<Path>,
+        size: [usize; 2],
+        depth_size: [usize; 2],
+    ) -> Result<()> {
+        self.write(Format::TorchScript, path.as_ref(), size, Some(depth_size))
+    }
+
+    #[doc(hidden)]
+    #[deprecated(note = "use `Model::export_to`")]
+    pub fn export_onnx(
+        &self,
+        path: impl AsRef<Path>,
+        size: [usize; 2],
+        depth_size: Option<[usize; 2]>,
+    ) -> Result<()> {
+        self.write(Format::Onnx, path.as_ref(), size, depth_size)
+    }
+
+    fn write(
+        &self,
+        format: Format,
+        path: &Path,
+        size: [usize; 2],
+        depth_size: Option<[usize; 2]>,
+    ) -> Result<()> {
+        let (architecture, is_operator) = (self.architecture(), self.operator().is_ok());
+        if depth_size.is_some() && format == Format::TorchScript && !architecture.is_sensor() {
+            return Err(Error::argument(
+                "the model",
+                format!("{architecture:?}"),
+                "a sensor model to take a depth size",
+            ));
+        }
+        if depth_size.is_some() && is_operator {
+            return Err(Error::argument(
+                "the model",
+                "an image operator",
+                "a depth model to take a depth size",
+            ));
+        }
+        let examples = self.examples(size, depth_size)?;
+        let names = if is_operator { &["image"][..] } else { &["depth", "photo"] };
+        let inputs: Vec<_> = names.iter().copied().zip(&examples).collect();
+        format.write(path, Some(self.store()), &inputs, "output", |x| match (self.network(), format) {
+            (Network::Operator(_), _) => self.apply(&x[0]),
+            (_, Format::Onnx) => self.upsample_depth(&x[0], &x[1], DepthOptions::new()),
+            (Network::Depth(network), _) => network.forward(&x[0], &x[1]),
+            (Network::Sensor(network), _) => network.forward(&x[0], None, &x[1]),
+        })
+    }
+
+    fn examples(&self, size: [usize; 2], depth_size: Option<[usize; 2]>) -> Result<Vec<Tensor>> {
+        let zeros = |channels, [height, width]: [usize; 2], multiple: usize| {
+            if [height, width].iter().any(|len| !(1..1 << 20).contains(len) || len % multiple != 0) {
+                return Err(Error::argument(
+                    "the size",
+                    format!("{width}x{height}"),
+                    format!("positive multiples of {multiple}"),
+                ));
+            }
+            Ok(Tensor::f_zeros(
+                [1, channels, height as i64, width as i64],
+                (self.store().kind(), self.store().device()),
+            )?)
+        };
+        let scale = self.depth().map(DepthUpsampler::scale).ok();
+        let mut inputs = vec![zeros(3, size, scale.filter(|_| depth_size.is_none()).unwrap_or(1))?];
+        if self.operator().is_err() {
+            inputs.insert(
+                0,
+                zeros(
+                    1,
+                    depth_size.unwrap_or(size.map(|len| len.div_ceil(scale.unwrap_or(USUAL_RATIO)))),
+                    1,
+                )?,
+            );
+        }
+        Ok(inputs)
+    }
+}
