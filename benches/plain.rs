@@ -1,5 +1,5 @@
 //! Times one call for `scripts/bench --against`, which also builds this file inside an earlier commit. So it
-//! uses only what the first release has. It is asked and answers as worker.rs does.
+//! uses only what 1caf70f has. It is asked and answers as worker.rs does.
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
@@ -53,11 +53,9 @@ fn main() -> Result<()> {
         .into_iter()
         .map(prepare)
         .collect();
-    let set =
-        InstructionSet::available().into_iter().find(|set| request["instructions"] == format!("{set:?}"));
     let time = || -> Result<f64> {
         let start = Instant::now();
-        set.unwrap_or(InstructionSet::current()).scope(|| call(&request, &x))??;
+        call(&request, &x)?;
         Ok(start.elapsed().as_secs_f64())
     };
     println!("{{}}");

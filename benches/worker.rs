@@ -176,7 +176,7 @@ fn status(key: &str) -> Option<i64> {
 
 fn main() -> Result<()> {
     let Some(request) = std::env::args().nth(1).filter(|argument| argument.starts_with('{')) else {
-        println!("{:?}", InstructionSet::available());
+        println!("{:?}", diagnostics::InstructionSet::available());
         return Ok(());
     };
     let request: Request = serde_json::from_str(&request)?;

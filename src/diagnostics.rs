@@ -1,11 +1,26 @@
 //! Tools for this project's own tests and benchmarks. Not part of the stable API.
 
 use crate::Result;
+use crate::backends::fused::FORCED;
 use crate::bridge::{self, Function, Gradients};
 use std::sync::Mutex;
 use tch::Tensor;
 
 pub use crate::bridge::{Census, census, is_meta, move_to_meta, set_deterministic};
+
+pub use kernels::InstructionSet;
+
+/// Runs `work` with this set in use for calls from this thread.
+pub fn with_instructions(set: InstructionSet, work: impl FnOnce()) {
+    let before = FORCED.replace(Some(set));
+    work();
+    FORCED.set(before);
+}
+
+/// The set that [`with_instructions`] has chosen.
+pub fn instructions() -> Option<InstructionSet> {
+    FORCED.get()
+}
 
 /// How many tiles this thread has finished on the CPU kernels' path for AVX2.
 pub fn tiles_on_strips() -> u64 {

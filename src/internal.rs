@@ -12,8 +12,8 @@ pub use crate::helpers::resize::{area, bicubic, bilinear, double, halve, nearest
 pub use crate::helpers::shape::{along, corner, crop, dot, extent, join, size_ratio, to_batch_of};
 pub use crate::helpers::tiles::in_tiles;
 pub use crate::imaging::colour::{LUMA, luminance};
-pub use crate::imaging::confidence::{fill_gaps, fold_in, interpolate_gaps, weights_of};
+pub use crate::imaging::confidence::{fill_gaps, interpolate_gaps, weights_of};
 pub use crate::imaging::foreground::FAINTEST;
 pub use crate::imaging::steps::Steps;
-pub use crate::imaging::upsample::at_scale;
+pub use crate::imaging::upsample::upsample;
 pub use crate::layers::check;

@@ -29,7 +29,6 @@ pub mod internal;
 #[cfg(any(doc, doctest))]
 pub mod manual;
 
-pub use backends::instructions::InstructionSet;
 pub use bridge::release_memory;
 pub use device::{DeviceCheck, DeviceChoice, Runtime};
 pub use error::{Error, Result};

@@ -1,6 +1,5 @@
 //! The primitives in the fused kernels of the CPU or of CUDA. What they decline goes to the tensor backend.
 
-use super::instructions::FORCED;
 use super::primitives::{BoxTask, Eps, Finite, FitTask, Operands, Plan, Primitives, Product, UpsampleTask};
 use super::tensor::TensorOps;
 use crate::bridge::{Fresh, Gradients, Libtorch, view};
@@ -9,6 +8,7 @@ use crate::helpers::shape::{extent, pixel_dims, sum_to};
 use crate::helpers::storage::Storage;
 use crate::{Error, Result};
 use kernels::{Kernels, ShrinkTask, Task, Weights};
+use std::cell::Cell;
 use tch::{Device, Kind, Tensor};
 
 pub struct Fused;
@@ -141,6 +141,11 @@ fn shrinking(plan: Plan, image: &Tensor, size: [i64; 2]) -> Result<Task<'_>> {
         size: size.map(|len| len as usize),
         single: plan.working == Kind::Float,
     }))
+}
+
+thread_local! {
+    /// The instruction set that a test has chosen for this thread's calls.
+    pub static FORCED: Cell<Option<kernels::InstructionSet>> = const { Cell::new(None) };
 }
 
 fn kernels() -> Kernels<'static> {

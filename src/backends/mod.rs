@@ -1,6 +1,5 @@
 //! The implementations of the filter, behind the one trait in `primitives.rs`.
 
 pub mod fused;
-pub mod instructions;
 pub mod primitives;
 pub mod tensor;

@@ -1,6 +1,7 @@
 //! The libtorch that is loaded, and the hardware that it finds.
 
-use crate::{InstructionSet, Result, bridge};
+use crate::{Result, bridge};
+use kernels::InstructionSet;
 use kernels::cuda::{self, Hardware};
 use std::fmt;
 use std::path::PathBuf;
@@ -25,8 +26,8 @@ pub struct Runtime {
     pub mps: bool,
     /// The number of threads that CPU ops use.
     pub threads: usize,
-    /// The instructions that the fused kernels use.
-    pub instruction_set: InstructionSet,
+    /// The instructions that the fused kernels use, such as `Avx2`.
+    pub instruction_set: String,
     /// NVIDIA's driver, if there is one.
     pub(super) hardware: Option<Hardware>,
     /// The CUDA that libtorch was built for, as 1000·major + 10·minor.
@@ -44,7 +45,8 @@ impl Runtime {
             cuda_devices: Cuda::device_count().max(0) as usize,
             mps: tch::utils::has_mps(),
             threads: tch::get_num_threads().max(1) as usize,
-            instruction_set: InstructionSet::current(),
+            instruction_set: InstructionSet::requested()
+                .map_or_else(|error| error.to_string(), |set| format!("{set:?}")),
             hardware: cuda::hardware(),
             cuda_version: if tch::utils::has_cudart() { tch::utils::version_cudart() as i32 } else { 0 },
         }
@@ -109,6 +111,6 @@ impl fmt::Display for Runtime {
         let gpus = if gpus.is_empty() { format!("none: {}", self.why_no_gpu()) } else { gpus.join(", ") };
         writeln!(f, "GPUs:            {gpus}")?;
         writeln!(f, "CPU threads:     {}", self.threads)?;
-        write!(f, "instruction set: {:?}", self.instruction_set)
+        write!(f, "instruction set: {}", self.instruction_set)
     }
 }

@@ -1,12 +1,12 @@
 //! The options of depth upsampling, and the method that needs no model.
 
+use super::Tuning;
 use super::confidence::fold_in;
 use super::far::with_backgrounds_near;
 use super::reach::within;
 use super::steps::Steps;
 use super::surfaces::sharpen_edges;
-use super::upsample::at_scale;
-use super::{Tuning, upsample};
+use super::upsample::{at_scale, upsample};
 use crate::helpers::shape::{extent, size_ratio};
 use crate::helpers::tiles::in_tiles;
 use crate::layers::check;
@@ -103,7 +103,7 @@ fn sharpen(high: &Tensor, low: &Tensor) -> Result<Tensor> {
     sharpen_edges(&steps.snap(high)?, blur.ceil() as i64)
 }
 
-/// Brings depth to the size of `photo` with the plain filter of [`upsample`]. Holes, which are the
+/// Brings depth to the size of `photo` with the plain filter, of radius half the size ratio and eps 1e-4. Holes, which are the
 /// samples that are not finite, first take the depth of a nearby pixel of similar colour.
 ///
 /// # Shapes
@@ -121,9 +121,27 @@ pub fn upsample_depth_classic(
     check::companion("photo", photo, depth)?;
     // The filter itself takes a guide of any channels. The holes are filled by its first ones.
     let colours = photo.f_narrow(1, 0, if photo.size()[1] < 3 { 1 } else { 3 })?;
-    options.around(depth, |depth, confidence| {
-        at_scale(&fold_in(depth, confidence)?, &colours, 1, |depth, colours| {
-            upsample(depth, if matches!(photo.size()[1], 1 | 3) { colours } else { photo }, tuning)
-        })
+    upsample_depth_by(depth, &colours, options, 1, |depth, colours| {
+        upsample(depth, if matches!(photo.size()[1], 1 | 3) { colours } else { photo }, tuning)
     })
+}
+
+/// Runs a depth `network` of your own on real data: any size ratio, odd sizes, a grey photograph, and holes, which are
+/// the samples that are not finite. The units are kept.
+///
+/// `network` takes a depth map and a photograph that is exactly `scale` times its size. With a scale of 1 it may take any.
+///
+/// # Shapes
+/// `depth` is `[N, 1, h, w]`, `photo` is `[N or 1, 1 or 3, H, W]`, and the output is `[N, 1, H, W]`.
+///
+/// # Errors
+/// As [`upsample_depth_classic`].
+pub fn upsample_depth_by(
+    depth: &Tensor,
+    photo: &Tensor,
+    options: DepthOptions,
+    scale: usize,
+    network: impl Fn(&Tensor, &Tensor) -> Result<Tensor>,
+) -> Result<Tensor> {
+    options.around(depth, |depth, confidence| at_scale(&fold_in(depth, confidence)?, photo, scale, network))
 }

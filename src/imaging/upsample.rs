@@ -1,6 +1,5 @@
 //! Joint upsampling at any ratio.
 
-use super::far::with_backgrounds_near;
 use super::{Tuning, fill_holes};
 use crate::helpers::cast::Cast;
 use crate::helpers::extremes::{highest, lowest};
@@ -10,7 +9,7 @@ use crate::layers::check;
 use crate::{Alignment, Result};
 use tch::Tensor;
 
-/// Brings depth, a mask or colour to the size of `guide`, with no learned part. Both must show the
+/// The command's `upsample --classic`, which brings `low` to the size of `guide` with no learned part. Both must show the
 /// same field of view. Defaults: radius half the size ratio, eps 1e-4.
 ///
 /// # Shapes
@@ -34,30 +33,8 @@ pub fn upsample(low: &Tensor, guide: &Tensor, tuning: Tuning) -> Result<Tensor> 
     Ok(filtered.f_add(&bicubic(&residue, large)?)?)
 }
 
-/// Runs a depth `network` of a fixed `scale` on real data: any size ratio, odd sizes, a grey
-/// photograph, and holes, which are the pixels that are not finite. The units are kept.
-/// For a `Model`, call its `upsample_depth` method instead.
-///
-/// `network` takes a depth map and a photograph that is exactly `scale` times its size, as
-/// `DepthUpsampler::forward` does. With a scale of 1 it may take any.
-///
-/// # Shapes
-/// `depth` is `[N, 1, h, w]`, `photo` is `[N or 1, 1 or 3, H, W]`, and the output is `[N, 1, H, W]`.
-///
-/// # Errors
-/// If the shapes are not these, the devices differ, or a map is all holes.
-pub fn upsample_depth(
-    depth: &Tensor,
-    photo: &Tensor,
-    scale: usize,
-    network: impl Fn(&Tensor, &Tensor) -> Result<Tensor>,
-) -> Result<Tensor> {
-    check::channels("depth", depth, &[1])?;
-    with_backgrounds_near(depth, None, |depth| at_scale(depth, photo, scale, network))
-}
-
-/// [`upsample_depth`] without the steps that every method shares.
-pub fn at_scale(
+/// Runs a depth `network` of a fixed `scale` at any size ratio, on a grey or RGB photograph, and with holes filled.
+pub(super) fn at_scale(
     depth: &Tensor,
     photo: &Tensor,
     scale: usize,

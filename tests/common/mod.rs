@@ -3,7 +3,8 @@
 
 use std::path::PathBuf;
 use tch::{Device, Kind, Tensor, nn};
-use tch_guided_filter::{Backend, DeviceChoice, GuidedFilter, InstructionSet, Mode, Result, Route};
+use tch_guided_filter::diagnostics::{InstructionSet, with_instructions};
+use tch_guided_filter::{Backend, DeviceChoice, GuidedFilter, Mode, Result, Route};
 
 /// The device under test: `GUIDED_FILTER_TEST_DEVICE`, or the CPU. A missing one fails the test.
 pub fn device() -> Device {
@@ -52,8 +53,9 @@ pub fn each_backend(mut test: impl FnMut(Backend)) {
     }
     run(Backend::Tensor, Route::Tensor);
     for set in InstructionSet::available() {
-        set.scope(|| run(Backend::Auto, if device().is_cuda() { Route::Cuda } else { Route::Fused }))
-            .unwrap();
+        with_instructions(set, || {
+            run(Backend::Auto, if device().is_cuda() { Route::Cuda } else { Route::Fused })
+        });
     }
 }
 

@@ -4,6 +4,7 @@ use crate::common::*;
 use tch::{Kind, Tensor};
 use tch_guided_filter::diagnostics::{is_meta, to_meta};
 use tch_guided_filter::imaging::*;
+use tch_guided_filter::internal::upsample;
 use tch_guided_filter::{Result, box_mean};
 use tch_guided_filter_tools::io::Picture;
 use tch_guided_filter_tools::train::Scores;

@@ -109,7 +109,7 @@ fn check(precision: Precision, kind: Kind, bound: f64) {
                 assert!(
                     error < bound,
                     "{case:?}, result {index}, {:?}: {error:e}",
-                    InstructionSet::current()
+                    diagnostics::instructions()
                 );
                 worst = worst.max(error);
             }

@@ -4,7 +4,7 @@ use crate::BORDERS;
 use crate::common::*;
 use crate::oracle::Oracle;
 use tch::{Kind, Tensor};
-use tch_guided_filter::diagnostics::{gradients, tiles_on_strips};
+use tch_guided_filter::diagnostics::{InstructionSet, gradients, instructions, tiles_on_strips};
 use tch_guided_filter::*;
 
 /// The height, the width and the radii: strips shorter than a window, a single axis, and several tiles.
@@ -65,7 +65,7 @@ fn the_strips_take_them_with_avx2_and_neon_and_with_no_other_set() {
     each_backend(|backend| {
         let (layer, before) = (Oracle::new(2, Mode::Joint).layer(1e-3, backend), tiles_on_strips());
         results(&layer, &images, Tensor::copy);
-        let has_strips = matches!(InstructionSet::current(), InstructionSet::Avx2 | InstructionSet::Neon);
+        let has_strips = matches!(instructions(), Some(InstructionSet::Avx2 | InstructionSet::Neon));
         let expected = if has_strips && backend == Backend::Auto && !emulated() { 4 + 3 } else { 0 };
         assert_eq!(tiles_on_strips() - before, expected);
     });

@@ -1,9 +1,13 @@
 //! Writing a file so that a reader sees the old one or the whole new one, never a part.
 
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use tch_guided_filter::{Error, Result};
 use tempfile::NamedTempFile;
+
+/// Why a file could not be read or written.
+pub type Cause = Box<dyn std::error::Error + Send + Sync>;
 
 const PREFIX: &str = ".partial-";
 
@@ -32,11 +36,8 @@ pub fn abandon_writes() {
 
 /// Fills a temporary file beside `path`, then renames it into place. A file that is replaced keeps
 /// its permissions, and a link to it stays a link.
-pub fn write(
-    path: &Path,
-    fill: impl FnOnce(&mut NamedTempFile) -> Result<(), Box<dyn std::error::Error>>,
-) -> Result<()> {
-    let attempt = || -> Result<(), Box<dyn std::error::Error>> {
+pub fn write(path: &Path, fill: impl FnOnce(&mut NamedTempFile) -> Result<(), Cause>) -> Result<()> {
+    let attempt = || -> Result<(), Cause> {
         let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
         let (_listed, mut file) = temporary_beside(&path)?;
         let old = std::fs::metadata(&path).ok();
@@ -53,7 +54,13 @@ pub fn write(
         file.persist(path).map_err(|failure| failure.error)?;
         Ok(())
     };
-    attempt().map_err(|cause| Error::file(path, format!("cannot write: {cause}")))
+    attempt().map_err(|cause| cannot_write(path, cause))
+}
+
+/// The error for `path`, whose source keeps the kind of the system's error.
+pub fn cannot_write(path: &Path, cause: Cause) -> Error {
+    let kind = cause.downcast_ref().map_or(io::ErrorKind::Other, io::Error::kind);
+    Error::file(path, io::Error::new(kind, format!("cannot write: {cause}")))
 }
 
 /// Gives `new` the owner of the file that it will replace, as far as that is allowed, and hides it
@@ -70,10 +77,10 @@ fn keep_private(old: &std::fs::Metadata, new: &std::fs::File) {
 }
 
 pub fn write_bytes(path: &Path, bytes: &[u8]) -> Result<()> {
-    write(path, |file| Ok(std::io::Write::write_all(file, bytes)?))
+    write(path, |file| Ok(io::Write::write_all(file, bytes)?))
 }
 
-pub fn temporary_beside(path: &Path) -> std::io::Result<(Listed, NamedTempFile)> {
+pub fn temporary_beside(path: &Path) -> io::Result<(Listed, NamedTempFile)> {
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     // tempfile's own way to open it makes the file private, and puts its meaningless name in errors.
     let create = |name: &Path| std::fs::File::options().read(true).write(true).create_new(true).open(name);
@@ -81,10 +88,10 @@ pub fn temporary_beside(path: &Path) -> std::io::Result<(Listed, NamedTempFile)>
     let file =
         tempfile::Builder::new().prefix(PREFIX).suffix(".tmp").make_in(folder, create).map_err(|error| {
             match error.kind() {
-                std::io::ErrorKind::NotFound => std::io::Error::other(format!(
-                    "no file can be made in {}; does the folder exist? {error}",
-                    folder.display()
-                )),
+                io::ErrorKind::NotFound => io::Error::new(
+                    error.kind(),
+                    format!("no file can be made in {}; does the folder exist? {error}", folder.display()),
+                ),
                 _ => error,
             }
         })?;

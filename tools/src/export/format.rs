@@ -39,7 +39,14 @@ pub fn export(
     output: &str,
     forward: impl Fn(&[Tensor]) -> Result<Tensor>,
 ) -> Result<()> {
-    Format::of(path.as_ref())?.write(path.as_ref(), store, inputs, output, forward)
+    let path = path.as_ref();
+    match Format::of(path)? {
+        Format::Onnx => onnx::write(path, store, inputs, output, forward),
+        Format::TorchScript => {
+            let inputs: Vec<_> = inputs.iter().map(|input| input.1).collect();
+            torchscript::write(path, store, &inputs, forward)
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -54,23 +61,6 @@ impl Format {
             Some("onnx") => Ok(Self::Onnx),
             Some("pt") => Ok(Self::TorchScript),
             _ => Err(Error::file(path, "unknown output format; end the name in .onnx or .pt")),
-        }
-    }
-
-    /// [`export`], whatever the extension.
-    pub fn write(
-        self,
-        path: &Path,
-        store: Option<&nn::VarStore>,
-        inputs: &[(&str, &Tensor)],
-        output: &str,
-        forward: impl Fn(&[Tensor]) -> Result<Tensor>,
-    ) -> Result<()> {
-        match self {
-            Self::Onnx => onnx::write(path, store, inputs, output, forward),
-            Self::TorchScript => {
-                torchscript::write(path, store, &Vec::from_iter(inputs.iter().map(|input| input.1)), forward)
-            }
         }
     }
 }

@@ -4,6 +4,7 @@ use super::faults::{CUT_SHORT, Fallible, Limit, damaged, unsupported};
 use super::format::unreadable_kind;
 use super::samples::unsigned;
 use super::{Format, Metadata, Picture, Samples, exr, indexed, npy, pfm, tiff};
+use crate::atomic::Cause;
 use image::codecs::{bmp, gif, hdr, jpeg, png, pnm, webp};
 use image::{DynamicImage, ImageDecoder, ImageError};
 use std::fs::File;
@@ -96,7 +97,7 @@ fn check_gif(file: impl Read, limit: Limit) -> Fallible<bool> {
     Ok(!matches!(decoder.next_frame_info(), Ok(None)))
 }
 
-fn explain(error: ImageError) -> Box<dyn std::error::Error> {
+fn explain(error: ImageError) -> Cause {
     if let ImageError::Unsupported(cause) = error { unsupported(cause) } else { damaged(error) }
 }
 

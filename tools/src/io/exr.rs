@@ -3,6 +3,7 @@
 use super::faults::{Fallible, Limit, damaged, unsupported};
 use super::metadata::Numbering;
 use super::{Picture, Samples};
+use crate::atomic::Cause;
 use exr::block::reader::ChunksReader;
 use exr::meta::attribute::SampleType;
 use exr::meta::header::Header;
@@ -74,7 +75,7 @@ fn layers(headers: &[Header]) -> Vec<Layer> {
     layers
 }
 
-fn explain(error: exr::error::Error) -> Box<dyn std::error::Error> {
+fn explain(error: exr::error::Error) -> Cause {
     match error {
         exr::error::Error::NotSupported(cause) => unsupported(cause),
         other => damaged(other),

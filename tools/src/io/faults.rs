@@ -1,7 +1,9 @@
 //! How the decoders refuse a file: as damaged, unsupported or too large.
 
+use crate::atomic::Cause;
+
 /// Decoders and encoders fail in many ways, all of which end as one line that names the file.
-pub type Fallible<T> = Result<T, Box<dyn std::error::Error>>;
+pub type Fallible<T> = Result<T, Cause>;
 
 /// The most pixels that a header may declare, in millions.
 #[derive(Clone, Copy)]
@@ -25,11 +27,11 @@ impl Limit {
 pub const CUT_SHORT: &str = "the image data ends early";
 
 /// How a decoder's complaint is worded.
-pub fn damaged(cause: impl std::fmt::Display) -> Box<dyn std::error::Error> {
+pub fn damaged(cause: impl std::fmt::Display) -> Cause {
     format!("it is truncated or damaged: {cause}").into()
 }
 
 /// How a valid file of a kind that cannot be read is refused.
-pub fn unsupported(what: impl std::fmt::Display) -> Box<dyn std::error::Error> {
+pub fn unsupported(what: impl std::fmt::Display) -> Cause {
     format!("this is not supported: {what}; convert it to PNG or plain TIFF").into()
 }

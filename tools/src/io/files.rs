@@ -47,7 +47,5 @@ pub fn check_writable(path: impl AsRef<Path>) -> Result<()> {
     if path.is_dir() {
         return Err(Error::file(path, "cannot write: it is a folder"));
     }
-    atomic::temporary_beside(path)
-        .map(drop)
-        .map_err(|cause| Error::file(path, format!("cannot write: {cause}")))
+    atomic::temporary_beside(path).map(drop).map_err(|cause| atomic::cannot_write(path, cause.into()))
 }

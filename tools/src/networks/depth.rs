@@ -79,7 +79,7 @@ impl DepthUpsampler {
         1 << self.stages.len()
     }
 
-    /// Upsamples `depth`, which must have no holes. [`upsample_depth`](tch_guided_filter::imaging::upsample_depth) adds any ratio, and holes.
+    /// Upsamples `depth`, which must have no holes. [`upsample_depth_by`](tch_guided_filter::imaging::upsample_depth_by) adds any ratio, and holes.
     ///
     /// # Shapes
     /// - `depth`: `[N, 1, h, w]`, in any units

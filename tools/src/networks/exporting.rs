@@ -1,8 +1,7 @@
 //! Exporting a [`Model`].
 
-use super::DepthUpsampler;
 use super::model::{Model, Network, USUAL_RATIO};
-use crate::export::Format;
+use crate::export::{Format, export};
 use std::path::Path;
 use tch::Tensor;
 use tch_guided_filter::imaging::DepthOptions;
@@ -10,7 +9,7 @@ use tch_guided_filter::{Error, Result};
 
 impl Model {
     /// Writes the model for images of `[height, width]` and any batch size, in the format of the extension.
-    /// See [`export`](super::export()).
+    /// See [`export()`].
     ///
     /// An operator takes `image`, and gives what [`Self::apply`] does as `output`. A depth model takes
     /// `depth` and `photo`. The depth has `depth_size`, or else the size over the model's scale, which is 8
@@ -25,47 +24,10 @@ impl Model {
     pub fn export_to(
         &self,
         path: impl AsRef<Path>,
-        size: [usize; 2],
-        depth_size: Option<[usize; 2]>,
+        size: [i64; 2],
+        depth_size: Option<[i64; 2]>,
     ) -> Result<()> {
-        self.write(Format::of(path.as_ref())?, path.as_ref(), size, depth_size)
-    }
-
-    #[doc(hidden)]
-    #[deprecated(note = "use `Model::export_to`")]
-    pub fn export(&self, path: impl AsRef<Path>, size: [usize; 2]) -> Result<()> {
-        self.write(Format::TorchScript, path.as_ref(), size, None)
-    }
-
-    #[doc(hidden)]
-    #[deprecated(note = "use `Model::export_to`")]
-    pub fn export_sensor(
-        &self,
-        path: impl AsRef<Path>,
-        size: [usize; 2],
-        depth_size: [usize; 2],
-    ) -> Result<()> {
-        self.write(Format::TorchScript, path.as_ref(), size, Some(depth_size))
-    }
-
-    #[doc(hidden)]
-    #[deprecated(note = "use `Model::export_to`")]
-    pub fn export_onnx(
-        &self,
-        path: impl AsRef<Path>,
-        size: [usize; 2],
-        depth_size: Option<[usize; 2]>,
-    ) -> Result<()> {
-        self.write(Format::Onnx, path.as_ref(), size, depth_size)
-    }
-
-    fn write(
-        &self,
-        format: Format,
-        path: &Path,
-        size: [usize; 2],
-        depth_size: Option<[usize; 2]>,
-    ) -> Result<()> {
+        let format = Format::of(path.as_ref())?;
         let (architecture, is_operator) = (self.architecture(), self.operator().is_ok());
         if depth_size.is_some() && format == Format::TorchScript && !architecture.is_sensor() {
             return Err(Error::argument(
@@ -84,7 +46,7 @@ impl Model {
         let examples = self.examples(size, depth_size)?;
         let names = if is_operator { &["image"][..] } else { &["depth", "photo"] };
         let inputs: Vec<_> = names.iter().copied().zip(&examples).collect();
-        format.write(path, Some(self.store()), &inputs, "output", |x| match (self.network(), format) {
+        export(path, Some(self.store()), &inputs, "output", |x| match (self.network(), format) {
             (Network::Operator(_), _) => self.apply(&x[0]),
             (_, Format::Onnx) => self.upsample_depth(&x[0], &x[1], DepthOptions::new()),
             (Network::Depth(network), _) => network.forward(&x[0], &x[1]),
@@ -92,8 +54,8 @@ impl Model {
         })
     }
 
-    fn examples(&self, size: [usize; 2], depth_size: Option<[usize; 2]>) -> Result<Vec<Tensor>> {
-        let zeros = |channels, [height, width]: [usize; 2], multiple: usize| {
+    fn examples(&self, size: [i64; 2], depth_size: Option<[i64; 2]>) -> Result<Vec<Tensor>> {
+        let zeros = |channels, [height, width]: [i64; 2], multiple: i64| {
             if [height, width].iter().any(|len| !(1..1 << 20).contains(len) || len % multiple != 0) {
                 return Err(Error::argument(
                     "the size",
@@ -101,22 +63,14 @@ impl Model {
                     format!("positive multiples of {multiple}"),
                 ));
             }
-            Ok(Tensor::f_zeros(
-                [1, channels, height as i64, width as i64],
-                (self.store().kind(), self.store().device()),
-            )?)
+            Ok(Tensor::f_zeros([1, channels, height, width], (self.store().kind(), self.store().device()))?)
         };
-        let scale = self.depth().map(DepthUpsampler::scale).ok();
+        let scale = self.depth().map(|network| network.scale() as i64).ok();
         let mut inputs = vec![zeros(3, size, scale.filter(|_| depth_size.is_none()).unwrap_or(1))?];
         if self.operator().is_err() {
-            inputs.insert(
-                0,
-                zeros(
-                    1,
-                    depth_size.unwrap_or(size.map(|len| len.div_ceil(scale.unwrap_or(USUAL_RATIO)))),
-                    1,
-                )?,
-            );
+            let ratio = scale.unwrap_or(USUAL_RATIO as i64);
+            let usual = size.map(|len| (len + ratio - 1) / ratio);
+            inputs.insert(0, zeros(1, depth_size.unwrap_or(usual), 1)?);
         }
         Ok(inputs)
     }

@@ -16,8 +16,6 @@ pub(crate) mod tensors;
 pub(crate) mod weights;
 
 pub use crate::export::export;
-#[allow(deprecated)]
-pub use crate::export::{export_onnx, export_onnx_named, export_torchscript};
 pub use architecture::Architecture;
 pub use depth::DepthUpsampler;
 pub(crate) use model::USUAL_RATIO;

@@ -6,8 +6,8 @@ use super::weights::Weights;
 use super::{Architecture, DeepGuidedFilter, DepthUpsampler, SensorUpsampler, pytorch};
 use std::path::Path;
 use tch::{Device, Tensor, nn};
-use tch_guided_filter::imaging::DepthOptions;
-use tch_guided_filter::internal::{at_scale, fold_in, in_tiles};
+use tch_guided_filter::imaging::{DepthOptions, upsample_depth_by};
+use tch_guided_filter::internal::in_tiles;
 use tch_guided_filter::{Error, Result, Statistics};
 
 /// The ratio that a sensor model is exported and scored at, unless another is given.
@@ -57,8 +57,8 @@ impl Model {
                 Network::Operator(DeepGuidedFilter::new(&store.root(), variant, statistics)?)
             }
             Architecture::Depth { scale } => Network::Depth(DepthUpsampler::new(&store.root(), scale)?),
-            Architecture::Sensor => Network::Sensor(SensorUpsampler::new(&store.root())?),
-            Architecture::SensorV2 => Network::Sensor(SensorUpsampler::v2(&store.root())?),
+            Architecture::Sensor => Network::Sensor(SensorUpsampler::legacy(&store.root())?),
+            Architecture::SensorV2 => Network::Sensor(SensorUpsampler::new(&store.root())?),
         };
         Ok(Self { architecture, network, store, left_out: Vec::new() })
     }
@@ -201,14 +201,13 @@ impl Model {
     /// is negative, or a map is all holes.
     pub fn upsample_depth(&self, depth: &Tensor, photo: &Tensor, options: DepthOptions) -> Result<Tensor> {
         let _guard = tch::no_grad_guard();
-        options.around(depth, |depth, confidence| {
-            if let Network::Sensor(network) = &self.network {
-                return passes::upsample(network, depth, confidence, photo);
-            }
-            let network = self.depth()?;
-            at_scale(&fold_in(depth, confidence)?, photo, network.scale(), |depth, photo| {
-                in_tiles([depth, photo], |[depth, photo]| network.forward(&depth, &photo))
-            })
+        if let Network::Sensor(network) = &self.network {
+            return options
+                .around(depth, |depth, confidence| passes::upsample(network, depth, confidence, photo));
+        }
+        let network = self.depth()?;
+        upsample_depth_by(depth, photo, options, network.scale(), |depth, photo| {
+            in_tiles([depth, photo], |[depth, photo]| network.forward(&depth, &photo))
         })
     }
 

@@ -27,16 +27,6 @@ impl Pretrained {
     pub const ALL: &[Self] =
         &[Self::DepthX4, Self::DepthX8, Self::DepthX16, Self::Enhance, Self::DepthSensor];
 
-    /// The fixed-scale model for a photograph `ratio` times the size of its depth map: the smallest
-    /// whose scale nearly reaches the ratio.
-    pub fn for_ratio(ratio: f64) -> Self {
-        match ratio {
-            ..=5.0 => Self::DepthX4,
-            ..=10.0 => Self::DepthX8,
-            _ => Self::DepthX16,
-        }
-    }
-
     /// The name that the command line knows it by, such as `depth-x8`.
     pub fn name(self) -> &'static str {
         self.file().0

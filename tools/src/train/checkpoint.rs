@@ -69,8 +69,7 @@ pub fn claim(folder: &Path, resumes: bool) -> Result<File> {
             "the folder already holds a run; resume it with `Trainer::resume`, or choose another folder",
         ));
     }
-    std::fs::create_dir_all(folder)
-        .map_err(|cause| Error::file(folder, format!("cannot make the folder: {cause}")))?;
+    std::fs::create_dir_all(folder).map_err(|cause| crate::atomic::cannot_write(folder, cause.into()))?;
     io::check_writable(&checkpoint)?;
     let lock = File::create(folder.join(".lock")).map_err(|cause| Error::file(folder, cause))?;
     if let Err(TryLockError::WouldBlock) = lock.try_lock() {

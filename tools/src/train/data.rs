@@ -1,7 +1,7 @@
 //! Training data. A sample is a pure function of the seed and its number, which is all the state
 //! that the data order has.
 
-use super::camera::{Shot, legacy, truth};
+use super::camera::{Shot, truth};
 use super::degrade::degrade;
 use super::pairs::{Pair, Pairs};
 use super::random::{Random, Stream};
@@ -195,10 +195,10 @@ impl Loader {
         random: &mut Random,
     ) -> Result<(Tensor, Tensor)> {
         let draw = |style| scenes.styled(seed, index..index + 1, self.options.crop, style);
-        match self.options.architecture {
-            Architecture::SensorV2 => truth::generate(draw, random),
-            Architecture::Sensor => draw(legacy::style(random)),
-            _ => draw(Style::default()),
+        if self.options.architecture.is_sensor() {
+            truth::generate(draw, random)
+        } else {
+            draw(Style::default())
         }
     }
 
@@ -210,11 +210,10 @@ impl Loader {
         }
         let all_holes = !any(&target.f_isfinite()?)?;
         let filled = if all_holes { target.f_zeros_like()? } else { fill_holes(&target, &image)? };
-        let Shot { photo, planes, target } = match self.options.architecture {
-            Architecture::SensorV2 => Shot::take(&image, &target, &filled, random)?,
-            Architecture::Sensor => legacy::shot(&image, &target, &filled, random)?,
-            _ => return Ok([image, degrade(&filled, &self.options, random)?, target]),
-        };
+        if !self.options.architecture.is_sensor() {
+            return Ok([image, degrade(&filled, &self.options, random)?, target]);
+        }
+        let Shot { photo, planes, target } = Shot::take(&image, &target, &filled, random)?;
         Ok([photo, planes, target])
     }
 

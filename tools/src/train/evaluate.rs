@@ -9,7 +9,9 @@ use crate::networks::{Architecture, DeepGuidedFilter, Model, USUAL_RATIO};
 use crate::tensors::largest;
 use std::path::Path;
 use tch::Tensor;
-use tch_guided_filter::imaging::{DepthOptions, Tuning, fill_holes, upsample_depth, upsample_depth_classic};
+use tch_guided_filter::imaging::{
+    DepthOptions, Tuning, fill_holes, upsample_depth_by, upsample_depth_classic,
+};
 use tch_guided_filter::internal::{bicubic, bilinear, crop, extent};
 use tch_guided_filter::{Alignment, Error, FastGuidedFilter, Result};
 
@@ -155,7 +157,7 @@ fn score_methods(
         (plain, bicubic(&dense, size)?),
         ("classic guided filter", upsample_depth_classic(&dense, photo, Tuning::new(), DepthOptions::new())?),
         ("model", model.upsample_depth(low, photo, DepthOptions::new())?),
-        (clamped, upsample_depth(&dense, photo, 1, |depth, _| bicubic(depth, size))?),
+        (clamped, upsample_depth_by(&dense, photo, DepthOptions::new(), 1, |depth, _| bicubic(depth, size))?),
     ];
     outputs
         .into_iter()

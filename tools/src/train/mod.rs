@@ -18,7 +18,6 @@ mod camera;
 mod checkpoint;
 mod data;
 mod degrade;
-mod deprecated;
 mod evaluate;
 mod fingerprint;
 mod health;
@@ -39,8 +38,6 @@ mod team;
 mod trainer;
 
 pub use data::Data;
-#[allow(deprecated)]
-pub use deprecated::{evaluate, evaluate_depth};
 pub use evaluate::DepthInput;
 pub use inputs::Degradation;
 pub use launch::Launch;

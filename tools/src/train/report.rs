@@ -3,6 +3,7 @@
 use super::data::Batch;
 use super::{Palette, Sheet};
 use crate::atomic;
+use crate::atomic::Cause;
 use plotters::prelude::*;
 use serde::{Deserialize, Serialize};
 use std::path::Path;
@@ -47,7 +48,7 @@ pub fn write_metrics(folder: &Path, rows: &[Row]) -> Result<()> {
 }
 
 /// Both losses against the step.
-fn plot(rows: &[Row], svg: &mut String) -> Result<(), Box<dyn std::error::Error>> {
+fn plot(rows: &[Row], svg: &mut String) -> Result<(), Cause> {
     let training: Vec<_> = rows.iter().filter_map(|row| Some((row.step, row.training?))).collect();
     let validation: Vec<_> = rows.iter().map(|row| (row.step, row.validation)).collect();
     let highest = training.iter().chain(&validation).map(|point| point.1).fold(f64::EPSILON, f64::max);

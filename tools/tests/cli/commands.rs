@@ -32,7 +32,10 @@ fn commands_equal_the_library() {
         ("dehaze a.png --transmission t.npy", imaging::dehaze(&a, none).map(|parts| parts.image)),
         ("tonemap hdr.exr --contrast 50", imaging::tonemap(&hdr, 50.0, none)),
         ("colorize grey.png --hints small.png", imaging::colorize(&grey, &small, None, none)),
-        ("upsample small.png --guide g.png --classic", imaging::upsample(&small, &g, none)),
+        (
+            "upsample small.png --guide g.png --classic",
+            tch_guided_filter::internal::upsample(&small, &g, none),
+        ),
         (
             "apply a.png --model enhance --low-size 8",
             Pretrained::Enhance.load(Device::Cpu).unwrap().operator().unwrap().apply(&a, 8, false),

@@ -10,6 +10,7 @@ use std::{
 };
 use tch::Tensor;
 use tch_guided_filter_tools::io::{Picture, Samples};
+use tch_guided_filter_tools::networks::{Architecture, Model};
 
 pub const OPERATOR: &str = "train operator --inputs in --targets want --crop 16 --low-size 8 --batch-size 2";
 pub const SCENES: &str = "train depth --scale 4 --textures in --crop 16 --batch-size 8";
@@ -242,14 +243,15 @@ fn first_sensor_run(desk: &Desk) -> &'static str {
 }
 
 #[test]
-fn a_run_of_the_first_sensor_network_resumes_as_its_release_did() {
+fn a_run_of_the_first_sensor_network_resumes_with_that_network() {
     let desk = Desk::new();
     let line = format!("{} --batch-size 8 --steps 6 --validate-every 3", first_sensor_run(&desk));
     desk.run(&format!("{line} --init first.safetensors --stop-at 2"));
     desk.run(&format!("{line} --resume"));
-    // What the release printed for an unbroken run.
-    let losses = validation_losses(&outcome(&desk, "run").1);
-    approx::assert_relative_eq!(losses[..], [4.076527, 4.077621, 4.071425][..], max_relative = 1e-4);
+    desk.run(&format!("{} --init first.safetensors", line.replace("-o run", "-o unbroken")));
+    assert!(outcome(&desk, "run") == outcome(&desk, "unbroken"));
+    let model = Model::load(desk.path("run/checkpoint.safetensors"), tch::Device::Cpu).unwrap();
+    assert_eq!(model.architecture(), Architecture::Sensor);
 }
 
 #[test]

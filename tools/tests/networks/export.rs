@@ -17,24 +17,9 @@ fn trace(
 }
 
 #[test]
-#[allow(deprecated)]
-fn the_deprecated_ways_write_their_format_whatever_the_extension() {
+fn the_extension_must_name_a_format() {
     let folder = tempfile::tempdir().unwrap();
-    let (path, x) = (folder.path().join("x.bin"), [noise([1, 1, 4, 4], 1)]);
-    let (model, exp) = (scrambled(Architecture::SensorV2), |x: &[Tensor]| Ok(x[0].exp()));
-    let holds = |result: Result<()>, word: &str| {
-        result.unwrap();
-        assert!(
-            std::fs::read(&path).unwrap().windows(word.len()).any(|bytes| bytes == word.as_bytes()),
-            "{word}"
-        );
-    };
-    holds(export_onnx(&path, None, &x, exp), "input");
-    holds(export_onnx_named(&path, None, &[("mine", &x[0])], "yours", exp), "yours");
-    holds(export_torchscript(&path, None, &x, exp), "data.pkl");
-    holds(model.export_onnx(&path, [16, 24], None), "photo");
-    holds(model.export(&path, [16, 24]), "data.pkl");
-    holds(model.export_sensor(&path, [16, 24], [4, 6]), "data.pkl");
+    let (path, model) = (folder.path().join("x.bin"), scrambled(Architecture::SensorV2));
     assert!(model.export_to(&path, [16, 24], None).unwrap_err().to_string().contains(".onnx or .pt"));
 }
 

@@ -3,6 +3,7 @@
 use crate::common::*;
 use tch::{Kind, Tensor};
 use tch_guided_filter::imaging::*;
+use tch_guided_filter::internal::upsample;
 use tch_guided_filter_tools::io::Picture;
 use tch_guided_filter_tools::networks::{Model, Pretrained};
 
@@ -79,7 +80,12 @@ fn models_beat_the_classic_filter_and_bicubic_on_imperfect_depth() {
     for ((flaw, sensor), scale) in
         sensors.into_iter().flat_map(|sensor| [4, 6, 8, 16].map(|scale| (sensor, scale)))
     {
-        let learned = motorcycle(scale, sensor, with_model(Pretrained::for_ratio(scale as f64)));
+        let fixed = match scale {
+            4 => Pretrained::DepthX4,
+            16 => Pretrained::DepthX16,
+            _ => Pretrained::DepthX8,
+        };
+        let learned = motorcycle(scale, sensor, with_model(fixed));
         let default = motorcycle(scale, sensor, with_model(Pretrained::DepthSensor));
         let classic = motorcycle(scale, sensor, |low, photo| upsample(low, photo, Tuning::new()).unwrap());
         let plain = motorcycle(scale, sensor, bicubic);

@@ -214,15 +214,15 @@ pub struct Export {
     output: PathBuf,
     /// The image size that a trace is fixed to; the batch size stays free
     #[arg(long, value_name = "WIDTHxHEIGHT", default_value = "512x512", value_parser = parse_size)]
-    size: [usize; 2],
+    size: [i64; 2],
     /// The size of the depth [default: --size over the model's scale, which is 8 for a sensor model]
     #[arg(long, value_name = "WIDTHxHEIGHT", value_parser = parse_size)]
-    depth_size: Option<[usize; 2]>,
+    depth_size: Option<[i64; 2]>,
     #[command(flatten)]
     hardware: Hardware,
 }
 
-fn parse_size(text: &str) -> Result<[usize; 2]> {
+fn parse_size(text: &str) -> Result<[i64; 2]> {
     let (width, height) = text.split_once(['x', 'X', '×']).context("write it like 640x480")?;
     Ok([height.trim().parse()?, width.trim().parse()?])
 }

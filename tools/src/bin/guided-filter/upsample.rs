@@ -13,8 +13,8 @@ use anyhow::{Context, Result, bail};
 use clap::{Args, ValueEnum};
 use std::path::{Path, PathBuf};
 use tch::Tensor;
-use tch_guided_filter::Mode;
 use tch_guided_filter::imaging::{self, Tuning};
+use tch_guided_filter::{Mode, internal};
 use tch_guided_filter_tools::io::{Format, Picture, Samples, Zero};
 use tch_guided_filter_tools::networks::{Model, Pretrained};
 
@@ -100,7 +100,7 @@ impl Upsample {
             return Ok(vec![imaging::upsample_labels(&x.image, photo, tuning)?]);
         }
         if !x.is_depth {
-            let enlarge = |image| Ok(imaging::upsample(&imaging::fill_holes(image, photo)?, photo, tuning)?);
+            let enlarge = |image| Ok(internal::upsample(&imaging::fill_holes(image, photo)?, photo, tuning)?);
             return [&x.image].into_iter().chain(&x.alpha).map(enlarge).collect();
         }
         let options = self.depth.options(x.weights.as_ref());

@@ -21,7 +21,7 @@ use tch_guided_filter::internal::{Cast, Conv, check, crop, extent, to_batch_of};
 /// use tch_guided_filter_tools::networks::SensorUpsampler;
 ///
 /// let store = nn::VarStore::new(Device::Cpu);
-/// let network = SensorUpsampler::v2(&store.root())?;
+/// let network = SensorUpsampler::new(&store.root())?;
 /// // A wall at 2.5 m with a hole in it comes back whole.
 /// let wall = Tensor::from_slice(&[2.5, 2.5, f32::NAN, 2.5, 2.5, 2.5]).view([1, 1, 2, 3]);
 /// let high = network.forward(&wall, None, &Tensor::rand([1, 3, 15, 22], FLOAT_CPU))?;
@@ -42,15 +42,12 @@ impl SensorUpsampler {
     ///
     /// # Errors
     /// If libtorch fails.
-    pub fn v2(path: &nn::Path) -> Result<Self> {
+    pub fn new(path: &nn::Path) -> Result<Self> {
         Ok(Self(Version::V2(network::Network::new(path)?)))
     }
 
-    /// Makes the first sensor network, for weights that were trained with it. [`Self::v2`] learns better.
-    ///
-    /// # Errors
-    /// If libtorch fails.
-    pub fn new(path: &nn::Path) -> Result<Self> {
+    /// Makes the first sensor network, for the weight files that were trained with it.
+    pub(crate) fn legacy(path: &nn::Path) -> Result<Self> {
         Ok(Self(Version::Legacy(legacy::network::Network::new(path)?)))
     }
 

@@ -3,7 +3,6 @@
 
 pub mod fields;
 mod gaps;
-pub mod legacy;
 mod optics;
 mod scanner;
 mod shot;
