@@ -34,7 +34,7 @@ pub enum Precision {
     /// f64, which keeps the local variance at any image size. MPS has no f64 and uses `Single`.
     #[default]
     Double,
-    /// f32, which is faster. The error does not grow with the image, but eps should be at least 1e-5
-    /// for a guide in [0, 1]. The CPU kernels keep f64 for a smaller eps, and f64 tensors always do.
+    /// f32, which is faster. The error does not grow with the image, but eps should be at least 1e-5 for a guide
+    /// in [0, 1]. The CPU kernels go over to f64 where the guide is too large for its eps, and f64 tensors always use it.
     Single,
 }

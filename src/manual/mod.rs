@@ -17,18 +17,24 @@ macro_rules! page {
 page!(tutorial, "docs/tutorial.md", "/tutorial-pictures.md");
 page!(installation, "docs/installation.md");
 page!(troubleshooting, "docs/troubleshooting.md");
-page!(upsampler, "docs/upsampler.md");
+page!(changelog, "CHANGELOG.md");
+
 page!(layers, "docs/layers.md");
+page!(upsampler, "docs/upsampler.md");
+page!(applications, "docs/imaging.md");
 page!(pytorch, "docs/pytorch.md");
-page!(export, "docs/tools/export.md");
-page!(command_line, "docs/tools/command-line.md");
-page!(files, "docs/tools/files.md");
-page!(training, "docs/tools/training.md");
-page!(models, "models/README.md");
-page!(weight_files, "docs/tools/weight-files.md");
 page!(devices, "docs/devices.md");
 page!(performance, "docs/performance.md");
 page!(numerics, "docs/numerics.md");
-page!(derivation, "docs/derivation.md");
+
+page!(command_line, "docs/tools/command-line.md");
+page!(tools, "docs/tools/library.md");
+page!(files, "docs/tools/files.md");
+page!(training, "docs/tools/training.md");
+page!(export, "docs/tools/export.md");
+page!(models, "models/README.md");
+page!(weight_files, "docs/tools/weight-files.md");
+
 page!(architecture, "docs/architecture.md");
+page!(derivation, "docs/derivation.md");
 page!(contributing, "CONTRIBUTING.md");

@@ -4,6 +4,7 @@ use crate::common::*;
 use crate::{check, compare, photographs, resized};
 use tch::{Device, Kind, Tensor, nn};
 use tch_guided_filter::*;
+use tch_guided_filter_tools::networks::export;
 
 #[test]
 fn the_filter_with_every_option() {
@@ -116,7 +117,7 @@ fn a_shared_guide_stays_one_image() {
     let (path, guide, filter) =
         (folder.path().join("model.onnx"), images.narrow(0, 0, 1), GuidedFilter::new(2, 1e-2).unwrap());
     let examples = [("guide", &guide), ("images", &images.narrow(0, 0, 2))];
-    networks::export(&path, None, &examples, "output", |x| filter.forward(&x[0], &x[1])).unwrap();
+    export(&path, None, &examples, "output", |x| filter.forward(&x[0], &x[1])).unwrap();
     compare(
         "shared",
         &path,
