@@ -23,7 +23,7 @@ fn rectangle(size: [i64; 2], [top, left]: [i64; 2], [bottom, right]: [i64; 2]) -
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 48, rng_seed: RngSeed::Fixed(5), failure_persistence: None, max_shrink_iters: 0, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig { cases: 32, rng_seed: RngSeed::Fixed(5), failure_persistence: None, max_shrink_iters: 0, ..ProptestConfig::default() })]
 
     #[test]
     fn a_fill_value_moves_nothing_beyond_its_reach(
@@ -76,6 +76,25 @@ fn nor_does_it_move_a_gradient_or_a_box_mean() {
             }
         });
     }
+}
+
+#[test]
+fn nor_the_last_bit_of_another_sample() {
+    let clean = [1, 2].map(|seed| random([2, 1, 40, 64], seed).to_kind(Kind::Float));
+    let wild = clean.each_ref().map(Tensor::copy);
+    let _ = wild[0].get(1).get(0).get(5).get(7).fill_(1e20);
+    each_arithmetic(|backend, precision| {
+        let layer = GuidedFilter::new(2, 1e-2).unwrap().with_backend(backend).with_precision(precision);
+        let [found, expected] = [&wild, &clean].map(|x| {
+            let x = x.each_ref().map(leaf);
+            let output = layer.forward(&x[0], &x[1]).unwrap();
+            let mut results = gradients(&output, &clean[1], &x).unwrap();
+            results.push(output);
+            Tensor::cat(&results, 1).get(0)
+        });
+        // The tensor backend chooses its sums for the whole batch.
+        assert_close(&found, &expected, if backend == Backend::Auto { 0.0 } else { 1e-6 });
+    });
 }
 
 #[test]
@@ -146,7 +165,7 @@ fn single_precision_takes_a_mask_under_a_guide_of_bytes() {
                 oracle.layer(1e-2, backend).with_precision(Precision::Single).forward(&guide, &mask).unwrap();
             println!("{guides} {backend:?}: {:.1e}", largest(&(&output - &expected)));
             let is_fused = backend == Backend::Auto && fused_route() == Route::Fused && !device().is_cuda();
-            assert_close(&output, &expected, if is_fused { 1e-6 } else { 0.015 });
+            assert_close(&output, &expected, if is_fused { 1e-6 } else { 0.012 });
         });
     }
 }

@@ -191,7 +191,7 @@ impl Cpu<'_> {
         grad: View,
         to: &Gradients<ViewMut>,
     ) -> Result<()> {
-        let (window, single, planes) = (task.window, task.single && !screened, &planes(task)?);
+        let (window, single, planes) = (task.window, task.single, &planes(task)?);
         let (mut inverse, mut result) = (None, None);
         if let Some(weights) = task.weights.filter(|_| task.product.stages() == 2) {
             let buffer = |size| self.host.buffer(Device::Cpu, size, working(single));

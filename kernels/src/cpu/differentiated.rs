@@ -8,7 +8,7 @@ use super::lanes::{Kernel, Lanes};
 use super::operands::{Planes, group_count, shares_guide};
 use super::pass::Pass;
 use super::sink::Sink;
-use super::stream::{Summing, stream};
+use super::stream::{Summing, is_tame, stream};
 use super::strips;
 use crate::heap::{room, table};
 use crate::{Boxing, FitTask, Gradients, Host, Result, View, ViewMut};
@@ -25,7 +25,7 @@ pub fn sums_guide(task: &FitTask) -> bool {
 /// A fit's backward pass, from a gradient that is zero where the product is spoiled.
 pub struct Differentiated<'a> {
     planes: &'a Planes<'a>,
-    /// Whether the pixels may not be tame. The vectors must then be of f64.
+    /// Whether the pixels may not be tame. Each tile then looks, and takes the cheapest sums that its pixels allow.
     screened: bool,
     grad: View<'a>,
     /// Under weights, after a second box filter: one over the mean weight, and the product itself
@@ -101,19 +101,32 @@ impl<'a> Differentiated<'a> {
     /// As [`Self::job`].
     unsafe fn tile<V: Lanes>(
         &self,
-        pass: &Pass<V>,
-        on_strips: bool,
+        (pass, doubles): (&Pass<V>, &Pass<V::Doubles>),
         index: usize,
         tile: &Tile,
     ) -> Result<Vec<f64>> {
         // SAFETY: the caller's promise.
         let job = &unsafe { self.job(index, tile) };
-        if const { has_strips::<V>() } && on_strips {
+        if !self.screened || is_tame::<V>(pass.axes, tile, &job.observed)? {
+            return self.summed(pass, job, tile, false);
+        }
+        let doubles_will_do = V::SINGLE && is_tame::<V::Doubles>(pass.axes, tile, &job.observed)?;
+        self.summed(doubles, job, tile, !doubles_will_do)
+    }
+
+    fn summed<V: Lanes>(
+        &self,
+        pass: &Pass<V>,
+        job: &BackwardJob,
+        tile: &Tile,
+        local: bool,
+    ) -> Result<Vec<f64>> {
+        if const { has_strips::<V>() } && !local && is_for_strips(pass, job) {
             return strips::gradients(pass, tile, job).map(|()| Vec::new());
         }
-        let summing = if self.screened { Summing::Local } else { Summing::Running };
+        let summing = if local { Summing::Local } else { Summing::Running };
         with_features!(V: self.planes.features, |G| {
-            let mut program = Backward::<V, G>::new(pass, tile, job, self.screened);
+            let mut program = Backward::<V, G>::new(pass, tile, job, local);
             stream(pass, tile, &job.layout(), summing, &mut program)?;
             Ok(program.to_eps)
         })
@@ -139,6 +152,10 @@ impl<'a> Differentiated<'a> {
     }
 }
 
+fn is_for_strips<V: Lanes>(pass: &Pass<V>, job: &BackwardJob) -> bool {
+    has_strips::<V>() && job.is_plain() && strips::covers(pass, &job.observed)
+}
+
 /// Whether the inputs must be fitted again, which their own gradient does not need.
 fn needs_inputs(to: &Gradients<ViewMut>) -> bool {
     to.guide.is_some() || to.eps.is_some() || to.weights.is_some()
@@ -152,9 +169,9 @@ impl Kernel for Differentiated<'_> {
         let pass = &Pass::<V>::new(input.volume(), window, Boxing::MEAN, 2)?;
         // SAFETY: the tile is empty.
         let first = unsafe { self.job(0, &NOWHERE) };
-        let on_strips =
-            has_strips::<V>() && !self.screened && first.is_plain() && strips::covers(pass, &first.observed);
-        let tiles = if on_strips { strips::tiles(pass) } else { tiles_of(pass, &first.layout()) }?;
+        let doubles = &Pass::new(input.volume(), window, Boxing::MEAN, 2)?;
+        let tiles =
+            if is_for_strips(pass, &first) { strips::tiles(pass) } else { tiles_of(pass, &first.layout()) }?;
         let to_eps = self.to.eps.as_ref().filter(|_| self.to_eps_map.is_none());
         let units = input.size[0] * self.groups.len() / self.turns;
         let totals = each_tile(host, (pass.axes, &tiles), units, &|unit, tile| {
@@ -162,7 +179,7 @@ impl Kernel for Differentiated<'_> {
             let mut totals = room(to_eps.map_or(0, |_| self.turns))?;
             for index in unit * self.turns..(unit + 1) * self.turns {
                 // SAFETY: each unit's tiles are taken once, and its groups go in turn.
-                let total = unsafe { self.tile(pass, on_strips, index, tile) }?;
+                let total = unsafe { self.tile((pass, doubles), index, tile) }?;
                 totals.extend(to_eps.map(|_| total));
             }
             Ok(totals)

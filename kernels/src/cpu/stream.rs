@@ -80,6 +80,30 @@ pub fn stream<V: Lanes>(
     }))
 }
 
+/// Whether running sums in `V` can take all the pixels that two box filters of `tile` would read.
+pub fn is_tame<V: Lanes>(axes @ [t, y, x]: [Axis; 3], tile: &Tile, observed: &Observed) -> Result<bool> {
+    let [times, bands, blocks] =
+        [(0, 1), (1, V::N), (2, LINE)].map(|(axis, step)| Walk::new(axes[axis], &tile[axis], 2, step));
+    let columns = table(blocks.count, |block| blocks.spans(x, block, LINE))?;
+    let mut survey = Survey::<V>::new(axes, observed);
+    Ok(enter!(V, || {
+        let mut room = [V::zeroed(); LINE];
+        for band in 0..bands.count {
+            let [rows, ..] = &bands.spans(y, band, V::N);
+            for time in times.start..times.start + times.count as isize {
+                let Some(frame) = t.pixel(time) else { continue };
+                for [columns, ..] in &columns {
+                    survey.take(&Place { time, frame, rows, columns }, &mut room);
+                }
+            }
+            if !survey.admits_band() {
+                return false;
+            }
+        }
+        true
+    }))
+}
+
 /// The steps through one tile, and the sizes of what is kept between them.
 struct Course {
     axes: [Axis; 3],

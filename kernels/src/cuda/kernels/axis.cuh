@@ -27,6 +27,8 @@ struct Line {
   // The length of the cut window around `pixel`.
   DEVICE int count(int pixel) const { return min(pixel, axis.radius) + min(axis.len - 1 - pixel, axis.radius) + 1; }
 
+  DEVICE int side(int pixel) const { return border == SHRINK ? count(pixel) : 2 * axis.radius + 1; }
+
   // What the window sum at `pixel` is multiplied by.
   DEVICE Real scale(int pixel) const {
     if (border != SHRINK || !mean || count(pixel) == 2 * axis.radius + 1) return Real(axis.inverse_side);
@@ -43,6 +45,14 @@ struct Line {
     return repeats(pixel) == 1 ? Real(2.0) : Real(1.0);
   }
 };
+
+// The mean of a window of this `area`, whose reciprocal is about `scale`. The rounding of `scale` would shift every
+// variance by a share of the mean's square, so where f32 fits a guide it is made up for.
+template <class Program>
+DEVICE Real mean_of(Real sum, Real scale, float area) {
+  if constexpr (sizeof(Real) > 4 || Program::SQUARES == 0) return sum * scale;
+  else return fma(sum, scale, sum * (scale * fma(-scale, Real(area), Real(1.0))));
+}
 
 // The largest power of two that is no larger than `side`, nor than `most`, which is one.
 DEVICE int run_within(int side, int most) { return min(1 << (31 - __clz(side)), most); }

@@ -133,9 +133,9 @@ struct SolveBackward : Base {
 // Averages those planes into the gradients of the input, the guide and the weights.
 struct ApplyBackward : Base {
   using Base::Base;
-  static constexpr int PLANES = !FULL ? D : WEIGHTED ? OWN : E, SIGNALS = 1 + FULL;
-  // c, and the first of d.
-  static DEVICE constexpr int signal(int k) { return G + k; }
+  static constexpr int PLANES = !FULL ? D : WEIGHTED ? OWN : E, SIGNALS = FULL ? 3 : 1;
+  // c, the first of d, and the first slope.
+  static DEVICE constexpr int signal(int k) { return k == 2 ? SLOPES : G + k; }
   using Sources = Planes<Real, PLANES>;
 
   DEVICE Sources fetch(Pixel p) const {

@@ -64,8 +64,9 @@ KERNEL void kernel(const Arguments a) {
       if (owns_column) {
         across.add(means, (thread | (run - 1)) + 1, thread + 2 * a.x.radius, run);
         const Real scale = column_scale * rows.scale(y);
+        const float area = float(rows.side(y)) * float(columns.side(tile.left + thread));
 #pragma unroll
-        for (int k = 0; k < N; ++k) means.values[k] = means.values[k] * scale;
+        for (int k = 0; k < N; ++k) means.values[k] = mean_of<Program>(means.values[k], scale, area);
         program.finish(means, tile.at(y, tile.left + thread));
       }
     }

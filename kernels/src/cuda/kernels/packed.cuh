@@ -87,9 +87,11 @@ KERNEL void kernel(const Arguments given) {
     const bool needed = within(x, a.x.len), owned = within(x - tile.left, tile.right - tile.left);
     const Mirror mirror(x, a.x.len);
     Real scales[COLUMNS], masses[COLUMNS], inverse_masses[COLUMNS];
+    float sides[COLUMNS];
     FOR_EACH_PART(k) {
       const int column = needed ? x + k : 0;
       scales[k] = columns.scale(column), masses[k] = columns.mass(column), inverse_masses[k] = columns.inverse_mass(column);
+      sides[k] = float(columns.side(column));
     }
     Program program(a);
 
@@ -149,7 +151,10 @@ KERNEL void kernel(const Arguments given) {
         FOR_EACH_PART(k) across[k] = n == N - 1 && sums[k].bad ? not_a_number() : sums[k].values[n];
         if (BORDER != SHRINK) mirror.extend(warp, across);
         sum_across(warp, across);
-        FOR_EACH_PART(k) means[k].values[n] = across[k] * (row_scale * scales[k]), means[k].bad = !isfinite(across[k]);
+        FOR_EACH_PART(k) {
+          means[k].values[n] = mean_of<Program>(across[k], row_scale * scales[k], float(rows.side(y)) * sides[k]);
+          means[k].bad = !isfinite(across[k]);
+        }
       }
       // No program writes more maps than the backward pass has.
       Pack<Real> staged[E];

@@ -12,9 +12,9 @@ template <class Program, class T>
 struct Watch {
   static constexpr int OCTAVE = sizeof(T) == 4 ? 1 << 23 : 1 << 20, NOT_FINITE = 0x7fffffff / OCTAVE * OCTAVE;
   // The ranks of the largest tame terms. They fall as smaller scales are seen.
-  int squares = NOT_FINITE, signals[2] = {rank(T(TAME_INPUT)), rank(T(TAME_INPUT))};
+  int squares = NOT_FINITE, signals[3] = {rank(T(TAME_INPUT)), rank(T(TAME_INPUT)), rank(T(TAME_INPUT))};
   // The largest of each signal in this row, among those that enter and leave.
-  int seen[2] = {};
+  int seen[3] = {};
   bool is_lost = false;
 
   // Takes eps and the weight of a pixel that has entered.
