@@ -2,16 +2,13 @@
 
 use crate::helpers::cast::{Cast, at_least_single};
 use crate::helpers::finite;
-use crate::helpers::host::is_needed;
-use crate::helpers::shape::{convert_pair, to_batch_of};
+use crate::helpers::shape::convert_pair;
 use crate::layers::check;
 use crate::{Extras, GuidedFilter, Mode, Result, box_mean};
-use tch::{Device, Tensor};
+use tch::Tensor;
 
 /// For a relative eps, nothing counts as darker than this share of the image's typical brightness.
 const DARKEST: f64 = 1e-4;
-/// A pixel that is this many times as bright leaves more rounding in the running sums than a relative eps bears.
-const GLARES: [f64; 2] = [1e6, 1e3];
 /// Keeps a division finite, and an eps positive.
 const TINY: f64 = 1e-30;
 
@@ -75,18 +72,7 @@ impl Tuned {
             .f_square()?
             .f_mul_scalar(eps)?
             .f_clamp(TINY, 1.0 / TINY)?;
-        let extras = extras.with_eps(&eps);
-        // What a glare does not reach is filtered again without it. A NaN marks exactly what it does reach.
-        GLARES.into_iter().try_fold(self.filter.forward_with(guide, input, extras)?, |output, ratio| {
-            let glare = level.f_gt_tensor(&typical.f_mul_scalar(ratio)?)?;
-            if glare.device() == Device::Cpu && !is_needed(&glare)? {
-                return Ok(output);
-            }
-            let hide = |image: &Tensor| Ok(to_batch_of(image, &output)?.f_masked_fill(&glare, f64::NAN)?);
-            let (guide, input) = convert_pair(guide, input, hide)?;
-            let without = self.filter.forward_with(&guide, &input, extras)?;
-            Ok(output.f_where_self(&without.f_isnan()?, &without)?)
-        })
+        self.filter.forward_with(guide, input, extras.with_eps(&eps))
     }
 }
 
