@@ -9,7 +9,8 @@ fn root() -> &'static Path {
 fn pages() -> Vec<PathBuf> {
     let listed = |folder| std::fs::read_dir(root().join(folder)).unwrap().map(|entry| entry.unwrap().path());
     let docs = listed("docs").chain(listed("docs/tools"));
-    let others = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "models/README.md"].map(|name| root().join(name));
+    let others =
+        ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "models/README.md"].map(|name| root().join(name));
     docs.filter(|path| path.extension().is_some_and(|extension| extension == "md")).chain(others).collect()
 }
 

@@ -23,7 +23,7 @@ def main() -> None:
     device, steps = str(part.device), "20" if part.is_quick else "200"
     commands = [
         ["guided-filter", "devices", "--check", "--device", device],
-        ["batched_inference", "--device", device],
+        ["batched_inference", "--device", device, "--output", str(part.folder / "masks")],
         ["train_upsampling", str(part.folder / "train_upsampling"), device, "--steps", steps],
     ]
     for command in commands:

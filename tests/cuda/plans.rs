@@ -6,6 +6,7 @@ use tch::{Kind, Tensor};
 use tch_guided_filter::diagnostics::cuda::{Pass, Program, record, with_slow_f64};
 use tch_guided_filter::diagnostics::gradients;
 use tch_guided_filter::*;
+use tch_guided_filter_tools::io;
 
 /// Compares outputs and gradients, and returns the kernels that ran.
 fn compare(

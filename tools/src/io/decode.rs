@@ -12,7 +12,7 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 use tch::{Kind, Tensor};
 
-pub fn read(path: &Path, max_megapixels: f64) -> Fallible<Picture> {
+pub fn read(path: &Path, max_megapixels: f64, view: Option<[i64; 2]>) -> Fallible<Picture> {
     let limit = Limit(max_megapixels);
     let format = Format::of_content(path)?.ok_or_else(|| match unreadable_kind(path) {
         Some(kind) => unsupported(format!("the .{kind} format")),
@@ -21,7 +21,7 @@ pub fn read(path: &Path, max_megapixels: f64) -> Fallible<Picture> {
     let open = || File::open(path).map(BufReader::new);
     let (mut metadata, mut is_animated) = (Metadata::default(), false);
     let mut picture = match format {
-        Format::Npy => npy::read(open()?, limit)?,
+        Format::Npy => npy::read(open()?, limit, view)?,
         Format::Pfm => pfm::read(open()?, limit)?,
         Format::Tiff => tiff::read(path, limit)?,
         Format::Exr => exr::read(open()?, limit)?,

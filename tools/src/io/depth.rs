@@ -43,7 +43,7 @@ impl Picture {
     /// As [`Self::to_depth`].
     pub fn to_depth_with(&self, zero: Zero) -> Result<Tensor> {
         let first = self.pixels.f_narrow(1, 0, 1)?;
-        if !self.pixels.f_allclose(&first, 0.0, 0.0, true)? {
+        if !self.is_grey()? {
             return Err(Error::argument("the depth map", "in colour", "one channel of values"));
         }
         let mut holes = first.f_isfinite()?.f_logical_not()?;

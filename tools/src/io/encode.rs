@@ -27,7 +27,7 @@ pub fn write(picture: &Picture, format: Format, file: &mut std::fs::File) -> Fal
     match format {
         Format::Npy => {
             let stacked = Tensor::f_cat(&planes, 1)?;
-            npy::write(&mut file, &floats(&stacked)?, &stacked.size())?;
+            npy::write(&mut file, &floats(&stacked)?, &stacked.size(), picture.metadata.array_type)?;
         }
         _ if shape[0] != 1 => return Err(format!("only .npy can hold shape {shape:?}").into()),
         Format::Tiff => tiff::write(picture, &planes, &mut file)?,

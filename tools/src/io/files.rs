@@ -24,7 +24,7 @@ impl Picture {
     /// # Errors
     /// As [`Self::read`].
     pub fn read_within(path: impl AsRef<Path>, max_megapixels: f64) -> Result<Self> {
-        decode::read(path.as_ref(), max_megapixels).map_err(|cause| Error::file(path.as_ref(), cause))
+        decode::read(path.as_ref(), max_megapixels, None).map_err(|cause| Error::file(path.as_ref(), cause))
     }
 
     /// Writes the file atomically, in the format of its extension. Integer samples are rounded and clamped.

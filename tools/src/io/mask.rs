@@ -1,6 +1,7 @@
 //! Pictures as masks, however they were drawn.
 
-use super::{Picture, Samples};
+use super::npy::Integers;
+use super::{Format, Picture, Samples};
 use crate::tensors::all;
 use tch::{Kind, Tensor};
 use tch_guided_filter::internal::{LUMA, dot, luminance};
@@ -18,7 +19,8 @@ impl Picture {
     /// colours, the brighter is 1 and the other is 0, also where they are blended along the edge.
     ///
     /// # Errors
-    /// If it has more than two colours and none is dark, so that the background cannot be told.
+    /// If it has more than two colours and none is dark, so that the background cannot be told. Also if it
+    /// holds class numbers.
     pub fn to_mask(&self) -> Result<Tensor> {
         if let Some(picture) = self.on_full_scale()? {
             return picture.to_mask();
@@ -32,6 +34,13 @@ impl Picture {
         let (off, on) = (level.f_eq_tensor(&level.f_min()?)?, level.f_eq_tensor(&level.f_max()?)?);
         if all(&off.f_logical_xor(&on)?)? {
             return Ok(on.f_to_kind(Kind::Float)?);
+        }
+        if self.has_class_numbers()? {
+            return Err(Error::argument("the mask", "a map of several classes", "one class, white on black"));
+        }
+        // Sixteen bits may hold a mask of 0 to 255.
+        if self.samples == Samples::U16 && brightest.f_max()?.f_double_value(&[])? < 255.5 / 65535.0 {
+            return Ok(brightest.f_mul_scalar(257)?);
         }
         let is_grey = self.pixels.f_allclose(&brightest, 0.0, 0.05, true)?;
         if is_grey || brightest.f_min()?.f_double_value(&[])? < 0.1 || all(&off)? {
@@ -48,12 +57,35 @@ impl Picture {
         }
     }
 
-    /// The picture as a network's raw logits, turned into opacities. One channel is the foreground's
-    /// logit. Two are the background's and the foreground's.
+    /// This mask with other `values`, of any size: its channels, and then any alpha. It keeps its range and its type when it
+    /// is written as `format`.
     ///
     /// # Errors
-    /// If it holds integers, or more channels.
-    pub fn logits_to_mask(&self) -> Result<Tensor> {
+    /// If libtorch fails.
+    pub fn with_mask(&self, values: &Tensor, format: Format) -> Result<Self> {
+        let (numbering, is_whole) = (self.metadata.numbering, self.samples != Samples::Float);
+        let is_bilevel = numbering.largest == Some(1.0);
+        let mut picture = if is_whole && format.holds_floats() && format != Format::Tiff {
+            self.with_numbers(&self.numbers(values)?, self.nodata_number()?, Samples::Float)?
+        } else {
+            self.with_pixels(if is_bilevel { values.f_round()? } else { values.shallow_clone() })
+        };
+        if self.alpha.is_some() {
+            let (both, channels) = (picture.pixels, values.size()[1] - 1);
+            (picture.pixels, picture.alpha) =
+                (both.f_narrow(1, 0, channels)?, Some(both.f_narrow(1, channels, 1)?));
+        }
+        let usual = Integers('u', if self.samples.full_scale() > 255.0 { 2 } else { 1 });
+        picture.metadata.array_type = is_whole.then_some(numbering.integers.unwrap_or(usual));
+        picture.metadata.is_bilevel = is_bilevel;
+        Ok(picture)
+    }
+
+    /// The picture as a network's raw logits, with a channel for each class, and NaN for nodata.
+    ///
+    /// # Errors
+    /// If it holds integers.
+    pub fn to_logits(&self) -> Result<Tensor> {
         if self.samples != Samples::Float {
             return Err(Error::argument(
                 "the file of logits",
@@ -61,7 +93,18 @@ impl Picture {
                 "of floats, such as .npy, .pfm or .tiff",
             ));
         }
-        let logits = self.shallow_clone().alpha_as_data()?.pixels;
+        let picture = self.shallow_clone().alpha_as_data()?;
+        let Some(missing) = picture.nodata_mask()? else { return Ok(picture.pixels) };
+        Ok(picture.pixels.f_masked_fill(&missing, f64::NAN)?)
+    }
+
+    /// [`Self::to_logits`], turned into opacities. One channel is the foreground's logit. Two are the background's and
+    /// the foreground's.
+    ///
+    /// # Errors
+    /// If it holds integers, or more channels.
+    pub fn logits_to_mask(&self) -> Result<Tensor> {
+        let logits = self.to_logits()?;
         match &logits.f_split(1, 1)?[..] {
             [foreground] => Ok(foreground.f_sigmoid()?),
             [background, foreground] => Ok(foreground.f_sub(background)?.f_sigmoid()?),

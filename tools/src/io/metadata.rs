@@ -1,5 +1,6 @@
 //! What a file says about its pixels.
 
+use super::npy::Integers;
 use super::orientation::Orientation;
 use super::palette::Palette;
 use super::tiff::{Details, IPTC, exif, geo};
@@ -28,6 +29,10 @@ pub struct Metadata {
     /// Set if the pixels are indices into this.
     pub(super) palette: Option<Palette>,
     pub(super) numbering: Numbering,
+    /// Set if an array is to be written in whole numbers.
+    pub(super) array_type: Option<Integers>,
+    /// Whether a PNG is to have one bit for each pixel.
+    pub(super) is_bilevel: bool,
     pub(super) tiff: Option<Details>,
     /// The upright height and width in print, which an enlarged result keeps.
     pub(super) inches: Option<[f64; 2]>,
@@ -83,6 +88,8 @@ pub struct Numbering {
     pub largest: Option<f64>,
     /// If they were divided by 255 whatever their range, the full scale that holds them.
     pub like_bytes: Option<f64>,
+    /// Their type, in an array.
+    pub integers: Option<Integers>,
     /// Whether 0 is white.
     pub inverted: bool,
     /// Whether one number was made three equal channels.

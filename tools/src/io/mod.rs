@@ -1,5 +1,7 @@
 //! Images and arrays, to and from tensors. docs/tools/files.md lists the formats and conventions.
 
+mod axes;
+mod content;
 mod decode;
 mod depth;
 mod encode;
@@ -31,6 +33,7 @@ mod tiff;
 mod xmp;
 
 pub use crate::atomic::abandon_writes;
+pub use content::Content;
 pub use depth::Zero;
 pub use files::{DEFAULT_MAX_MEGAPIXELS, check_writable};
 pub use folders::{ByStem, list_images, list_unreadable_images, without_case};

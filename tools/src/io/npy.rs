@@ -1,5 +1,6 @@
 //! NumPy arrays.
 
+use super::axes::arranged;
 use super::faults::{Fallible, Limit, damaged};
 use super::metadata::Numbering;
 use super::{Picture, Samples};
@@ -7,36 +8,29 @@ use npyz::{DType, Deserialize, NpyFile, Order, TypeChar};
 use std::io::{Read, Write};
 use tch::Tensor;
 
-/// The longest end of a 3-D array that is taken for channels.
-const MAX_CHANNELS: u64 = 4;
+/// The type of an array's whole numbers: NumPy's letter for it, and its bytes.
+#[derive(Debug, Clone, Copy)]
+pub struct Integers(pub char, pub usize);
 
-pub fn read(file: impl Read, limit: Limit) -> Fallible<Picture> {
+pub fn read(file: impl Read, limit: Limit, view: Option<[i64; 2]>) -> Fallible<Picture> {
     let file = NpyFile::new(file).map_err(damaged)?;
     let (shape, order) = (file.shape().to_vec(), file.order());
-    let (size, channels_last) = match shape[..] {
-        [height, width] => ([1, 1, height, width], false),
-        [channels @ ..=MAX_CHANNELS, height, width] if width > MAX_CHANNELS => {
-            ([1, channels, height, width], false)
-        }
-        [height, width, channels @ ..=MAX_CHANNELS] if height > MAX_CHANNELS => {
-            ([1, channels, height, width], true)
-        }
-        [_, _, _] => {
-            return Err(format!(
-                "in shape {shape:?} it is unclear which end is the channels; save it as [N, C, H, W]"
-            )
-            .into());
-        }
-        [batch, channels, height, width] => ([batch, channels, height, width], false),
-        _ => {
-            return Err(format!(
-                "its shape is {shape:?}, but must be [H, W], [C, H, W], [H, W, C] or [N, C, H, W]"
-            )
-            .into());
-        }
-    };
-    limit.check_bands(size[3], size[2].saturating_mul(size[0]), size[1])?;
+    let (outer, plane) = shape.split_at(shape.len().saturating_sub(2));
+    let bands = outer.iter().fold(1, |product, &len| len.saturating_mul(product));
+    let [height, width] = plane.try_into().unwrap_or([1, 1]);
+    // Whichever end the channels are at, every four count as one image.
+    match shape[..] {
+        [rows, columns, channels @ ..=4] => limit.check_bands(columns, rows, channels)?,
+        _ => limit.check_bands(width, height, bands)?,
+    }
 
+    let integers = match file.dtype() {
+        DType::Plain(plain) if plain.type_char() != TypeChar::Float => Some(Integers(
+            plain.type_char().to_str().chars().next().unwrap_or('i'),
+            plain.size_field() as usize,
+        )),
+        _ => None,
+    };
     let mut is_rounded = false;
     let (values, samples) = values(file, &mut is_rounded)?;
     let mut dims: Vec<_> = shape.iter().map(|&len| len as i64).collect();
@@ -47,8 +41,7 @@ pub fn read(file: impl Read, limit: Limit) -> Fallible<Picture> {
     } else {
         stored.f_view(&dims[..])?
     };
-    let stored = if channels_last { stored.f_permute([2, 0, 1])? } else { stored };
-    let stored = stored.f_reshape(size.map(|len| len as i64))?;
+    let stored = arranged(stored, view)?;
     // Other integer types say nothing of their range. They are all read like bytes, so that eps means the same in each array.
     let mut picture = Picture::from_stored(&stored, samples.unwrap_or(Samples::U8))?;
     if samples.is_none() {
@@ -56,6 +49,7 @@ pub fn read(file: impl Read, limit: Limit) -> Fallible<Picture> {
             Samples::holding(values.iter().fold(0f32, |largest, value| largest.max(value.abs())).into());
         picture.metadata.numbering.like_bytes = Some(picture.samples.full_scale());
     }
+    picture.metadata.numbering.integers = integers;
     picture.metadata.numbering.lost = is_rounded.then_some(Numbering::ROUNDED);
     Ok(picture)
 }
@@ -100,13 +94,27 @@ fn values<R: Read>(file: NpyFile<R>, is_rounded: &mut bool) -> Fallible<(Vec<f32
 }
 
 /// Writes the header exactly as NumPy does, since `Tensor::read_npy` rejects that of `npyz`.
-pub fn write(mut file: impl Write, values: &[f32], shape: &[i64]) -> Fallible<()> {
+pub fn write(
+    mut file: impl Write,
+    values: &[f32],
+    shape: &[i64],
+    integers: Option<Integers>,
+) -> Fallible<()> {
     let shape = shape.iter().map(i64::to_string).collect::<Vec<_>>().join(", ");
-    let header = format!("{{'descr': '<f4', 'fortran_order': False, 'shape': ({shape}), }}");
+    let Integers(letter, bytes) = integers.unwrap_or(Integers('f', 4));
+    let order = if bytes == 1 { '|' } else { '<' };
+    let header =
+        format!("{{'descr': '{order}{letter}{bytes}', 'fortran_order': False, 'shape': ({shape}), }}");
     // The ten bytes before the header, the header and its newline fill a multiple of 64.
     let width = (header.len() + 11).next_multiple_of(64) - 11;
     file.write_all(b"\x93NUMPY\x01\x00")?;
     file.write_all(&u16::try_from(width + 1)?.to_le_bytes())?;
     writeln!(file, "{header:<width$}")?;
-    Ok(values.iter().try_for_each(|value| file.write_all(&value.to_le_bytes()))?)
+    for value in values {
+        match integers {
+            Some(_) => file.write_all(&(*value as i64).to_le_bytes()[..bytes])?,
+            None => file.write_all(&value.to_le_bytes())?,
+        }
+    }
+    Ok(())
 }

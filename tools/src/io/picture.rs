@@ -129,6 +129,11 @@ impl Picture {
         tch_guided_filter::internal::extent(&self.pixels)
     }
 
+    /// Whether all channels are equal.
+    pub(super) fn is_grey(&self) -> Result<bool> {
+        Ok(self.pixels.f_allclose(&self.pixels.f_narrow(1, 0, 1)?, 0.0, 0.0, true)?)
+    }
+
     /// The alpha, unless it is the same everywhere.
     ///
     /// # Errors

@@ -50,6 +50,12 @@ pub fn write(mut image: Encoded, metadata: &Metadata, file: impl Write) -> Falli
         info.bit_depth = BitDepth::Sixteen;
         super::interleave::make_big_endian(&mut image.bytes);
     }
+    if metadata.is_bilevel && image.colours == image::ExtendedColorType::L8 {
+        info.bit_depth = BitDepth::One;
+        let byte =
+            |pixels: &[u8]| pixels.iter().zip(0..).fold(0, |byte, (pixel, at)| byte | (pixel & 0x80) >> at);
+        image.bytes = image.bytes.chunks(width as usize).flat_map(|row| row.chunks(8).map(byte)).collect();
+    }
     if let Some(palette) = image.palette {
         (info.color_type, info.palette) = (ColorType::Indexed, Some(palette.to_bytes().concat().into()));
         info.trns = (!palette.alphas.is_empty()).then(|| palette.alphas.as_slice().into());

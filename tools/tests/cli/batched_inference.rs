@@ -2,14 +2,14 @@
 
 use crate::Desk;
 use crate::common::{assert_close, noise};
+use crate::content::{expected, scene};
 use std::process::Command;
 use std::sync::LazyLock;
-use tch::{Kind, Tensor};
+use tch::Kind;
 use tch_guided_filter::{Backend, GuidedFilter, Mode, guided_upsample};
 use tch_guided_filter_tools::io::Samples;
 
-/// The exit status, and all that it printed.
-fn run(desk: &Desk, line: &str, emulated: bool) -> (i32, String) {
+fn command(desk: &Desk, line: &str, emulated: bool) -> Command {
     // Cargo builds no example for a run of this test alone.
     static BUILT: LazyLock<bool> = LazyLock::new(|| {
         let profile = if cfg!(debug_assertions) { "dev" } else { "release" };
@@ -24,7 +24,12 @@ fn run(desk: &Desk, line: &str, emulated: bool) -> (i32, String) {
         .current_dir(desk.0.path())
         .args(line.split(' '))
         .env("GUIDED_FILTER_EMULATE_CUDA", if emulated { "1" } else { "" });
-    let output = command.output().unwrap();
+    command
+}
+
+/// The exit status, and all that it printed.
+fn run(desk: &Desk, line: &str, emulated: bool) -> (i32, String) {
+    let output = command(desk, line, emulated).output().unwrap();
     (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
 }
 
@@ -36,7 +41,7 @@ fn each_map_is_enlarged_with_its_own_photograph_or_each_photograph_is_smoothed()
         desk.image(photo, [24 + index % 3, 32], index as u64 + 1);
         desk.write(
             &format!("maps/{map}"),
-            &noise([1, 4, 3, 4 + index % 2], index as u64 + 20),
+            &noise([1, 7, 3, 4 + index % 2], index as u64 + 20),
             Samples::Float,
         );
     }
@@ -44,7 +49,7 @@ fn each_map_is_enlarged_with_its_own_photograph_or_each_photograph_is_smoothed()
     for emulated in [false, true].into_iter().filter(|emulated| !emulated || cfg!(target_os = "linux")) {
         let said =
             run(&desk, "--device cpu --photos photos --maps maps --output out --batch-size 2", emulated);
-        assert_eq!(said, (0, "Wrote 9 files to out\n".into()));
+        assert!(said.0 == 0 && said.1.starts_with("Wrote 9 results to out"), "{said:?}");
         assert_eq!(run(&desk, "--device cpu --photos photos --output smooth", emulated).0, 0);
         for (photo, map) in &names {
             let (smooth, photo) =
@@ -63,30 +68,71 @@ fn each_map_is_enlarged_with_its_own_photograph_or_each_photograph_is_smoothed()
 }
 
 #[test]
-fn bad_files_are_named_and_skipped() {
+fn ordinary_files_come_out_right_and_others_are_named_and_skipped() {
     let desk = Desk::new();
-    let mask = Tensor::ones([1, 1, 4, 4], tch::kind::FLOAT_CPU);
-    for name in ["good", "damaged", "large", "unused"] {
-        desk.image(&format!("photos/{name}.jpg"), [16, 20], 1);
+    let shares = scene(&desk).adaptive_avg_pool2d([12, 16]);
+    let (photo, mask) = (desk.read("photo.png").pixels, (shares.narrow(1, 1, 1) * 255).round());
+    let (logits, classes) = (shares.repeat([1, 2, 1, 1]) * 1e5, shares.argmax(1, true));
+    desk.write("photos/bright.tiff", &(&photo * 500 + 2), Samples::Float);
+    desk.write("photos/dim.png", &(&photo * 1020 / 65535), Samples::U16);
+    for name in ["bright", "dim", "soft"] {
+        desk.write(&format!("maps/{name}.png"), &(&mask / 255), Samples::U8);
     }
-    ["good", "alone"]
-        .into_iter()
-        .for_each(|name| desk.write(&format!("maps/{name}.png"), &mask, Samples::U16));
-    desk.image("maps/large.png", [40, 40], 2);
-    std::fs::write(desk.path("maps/damaged.png"), "no picture").unwrap();
+    desk.save_array("maps/large.npy", &logits.get(0), "<f8");
 
-    let (status, said) = run(&desk, "--photos photos --maps maps --output out", false);
-    let parts = ["alone.png", "damaged.png", "large.png", "unused.jpg", "4 of the files"];
-    assert!(status == 1 && parts.iter().all(|part| said.contains(part)), "{said}");
-    let good = desk.read("out/good.png");
-    assert!(desk.list("out") == ["good.png"] && good.samples == Samples::U16 && good.extent() == [16, 20]);
+    desk.write("maps/two.png", &(classes.eq(1) * 15 / 255.0), Samples::U8);
+    desk.write("maps/classes.png", &(&classes * 85 / 255.0), Samples::U8);
+    desk.write("maps/depth.png", &(&mask / 6000), Samples::U16);
+    desk.write("maps/portrait.png", &(mask.transpose(2, 3) / 255), Samples::U8);
+    desk.write("maps/alone.png", &(&mask / 255), Samples::U8);
+    desk.save_array("maps/argmax.npy", &classes.squeeze(), "<i8");
+    desk.save_array("maps/last.npy", &logits.permute([0, 2, 3, 1]), "<f4");
+    std::fs::write(desk.path("maps/damaged.png"), "no picture").unwrap();
+    std::fs::write(desk.path("maps/short.npy"), &std::fs::read(desk.path("maps/large.npy")).unwrap()[..500])
+        .unwrap();
+    let bad = ["two", "classes", "depth", "portrait", "argmax", "last", "damaged", "short", "unused"];
+    for name in bad.iter().chain(&["soft", "large"]) {
+        desk.copy(&desk.path("photo.png"), &format!("photos/{name}.png"));
+    }
+
+    let (status, said) = run(&desk, "--photos photos --maps maps --output out --half", false);
+    let is_named = |name: &&str| said.contains(&format!("/{name}."));
     assert!(
-        run(&desk, "--photos photos --maps maps --output maps/.", false).1.contains("a folder of its own")
+        status == 1 && bad.iter().chain(&["alone"]).all(is_named) && said.contains("10 of the files"),
+        "{said}"
     );
+    assert_eq!(desk.list("out"), ["bright.png", "dim.png", "large.npy", "soft.png"]);
+    for name in ["bright", "dim", "soft"] {
+        assert_close(&(desk.read(&format!("out/{name}.png")).pixels * 255), &expected(&desk, &mask), 0.7);
+    }
+    assert_close(&desk.array("out/large.npy"), &expected(&desk, &logits), 2.0);
+
+    for output in ["maps/.", "new/../maps", "photos"] {
+        let (status, said) = run(&desk, &format!("--photos photos --maps maps --output {output}"), false);
+        assert!(status == 1 && said.contains("a folder of its own"), "{said}");
+    }
 }
 
 #[test]
-fn with_no_folder_it_measures_throughput() {
-    let (status, said) = run(&Desk::new(), "--device cpu --half --batch-size 2 --batches 1", false);
-    assert!(status == 0 && said.starts_with("2 frames of 1920x1080 in Half on [Cpu]"), "{said}");
+fn with_no_folder_it_enlarges_masks_of_the_samples() {
+    let desk = Desk::new();
+    let (status, said) = run(&desk, "--device cpu --batch-size 2 --batches 2", false);
+    assert!(status == 0 && said.starts_with("Wrote 4 results") && said.contains("a second"), "{said}");
+    assert_eq!(desk.read("target/batched_inference/coffee.png").extent(), [400, 600]);
+}
+
+#[cfg(unix)]
+#[test]
+fn ctrl_c_leaves_only_whole_files() {
+    let desk = Desk::new();
+    let mut child = command(&desk, "--device cpu --batches 100000 --output out", false).spawn().unwrap();
+    while !desk.path("out/coffee.png").exists() {
+        assert!(child.try_wait().unwrap().is_none());
+        std::thread::sleep(std::time::Duration::from_millis(20));
+    }
+    Command::new("kill").args(["-INT", &child.id().to_string()]).status().unwrap();
+    assert_eq!(child.wait().unwrap().code(), Some(1));
+    for name in desk.list("out").iter().filter(|name| *name != "coarse") {
+        assert!(name.ends_with(".png") && desk.read(&format!("out/{name}")).extent()[0] >= 300);
+    }
 }

@@ -148,9 +148,12 @@ fn zero_is_a_hole_or_a_value_as_asked() {
     desk.write("photo.png", &photograph(&disc()), Samples::U8);
     desk.write("low.png", &(&disparity / 255), Samples::U8);
     desk.write("low.pfm", &disparity, Samples::Float);
-    for (line, sky) in
-        [("low.png", 200.0), ("low.png --zero value", 0.0), ("low.pfm", 0.0), ("low.pfm --zero hole", 200.0)]
-    {
+    for (line, sky) in [
+        ("low.png --content depth", 200.0),
+        ("low.png --zero value", 0.0),
+        ("low.pfm", 0.0),
+        ("low.pfm --zero hole", 200.0),
+    ] {
         assert_eq!(
             largest(
                 &(window(&desk.upsampled(&format!("{line} --guide photo.png")), [0, 0], [192, 48]) - sky)

@@ -43,7 +43,7 @@ fn a_mark_for_invalid_pixels_is_named_and_can_be_made_a_hole() {
         assert_close(&high, &high.full_like(2400), 0.01);
         assert_eq!(notes, "");
     }
-    assert_eq!(desk.noted("ball_near.npy --guide ball_photo.png").1, "");
+    assert_eq!(desk.noted("ball_near.npy --guide ball_photo.png --content depth").1, "");
 }
 
 #[test]

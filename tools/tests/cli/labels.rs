@@ -186,7 +186,7 @@ fn a_palette_stays_a_palette_even_where_two_indices_have_one_colour() {
     );
     for flags in ["", " --classic"] {
         let (_, note) = desk.messages(&format!("upsample in.png --guide photo.png -o out.png{flags}"));
-        assert!(note.starts_with("note: the input has a palette") && note.contains("--content labels"));
+        assert!(note.contains("--content labels") && note.starts_with("note") == flags.is_empty(), "{note}");
     }
     assert_eq!(
         desk.messages("upsample in.png --guide photo.png --content image -o out.png"),

@@ -7,6 +7,7 @@ mod applications;
 mod batched_inference;
 mod batches;
 mod commands;
+mod content;
 mod depth;
 mod formats;
 mod holes;
@@ -100,6 +101,21 @@ impl Desk {
     /// An `.npy` output, through `tch`'s reader and not ours.
     fn array(&self, name: &str) -> Tensor {
         Tensor::read_npy(self.path(name)).unwrap()
+    }
+
+    /// Saves `values` as NumPy does, with this type, such as `<u2`.
+    fn save_array(&self, name: &str, values: &Tensor, dtype: &str) {
+        let shape: String = values.size().iter().map(|len| format!("{len},")).collect();
+        let header = format!("{{'descr': '{dtype}', 'fortran_order': False, 'shape': ({shape}), }}");
+        let mut file = [b"\x93NUMPY\x01\x00\x76\x00", format!("{header:<117}\n").as_bytes()].concat();
+        for value in common::values(values) {
+            match &dtype[1..] {
+                "f4" => file.extend((value as f32).to_le_bytes()),
+                "f8" => file.extend(value.to_le_bytes()),
+                whole => file.extend(&(value as i64).to_le_bytes()[..whole[1..].parse().unwrap()]),
+            }
+        }
+        std::fs::write(self.path(name), file).unwrap();
     }
 
     fn list(&self, folder: &str) -> Vec<String> {

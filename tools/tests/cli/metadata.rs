@@ -208,7 +208,7 @@ fn linear_files_hold_linear_light() {
 
     desk.write("depth.exr", &(noise([1, 1, 6, 8], 2) + 1), Samples::Float);
     let [linear, encoded] = ["linear.exr", "srgb.npy"].map(|guide| {
-        desk.notes(&format!("upsample depth.exr --guide {guide} -o out.npy"), &[]);
+        desk.notes(&format!("upsample depth.exr --guide {guide} --content depth -o out.npy"), &[]);
         desk.array("out.npy")
     });
     assert_close(&linear, &encoded, 1e-3);

@@ -36,7 +36,7 @@ pub trait Stages: Sync {
     }
 
     /// Whether the outputs are made nodata where the input is.
-    fn marks_nodata(&self) -> bool {
+    fn marks_nodata(&self, _input: &Source) -> bool {
         true
     }
 }
@@ -103,7 +103,7 @@ pub fn run<F: Fn(&Inputs) -> Result<Vec<Tensor>>>(
                     pictures.into_iter().zip(&job.outputs).try_for_each(|(picture, path)| {
                         request.files.write(
                             picture,
-                            sources[0].missing.as_ref().filter(|_| stages.marks_nodata()),
+                            sources[0].missing.as_ref().filter(|_| stages.marks_nodata(&sources[0])),
                             path,
                         )
                     })
@@ -126,6 +126,7 @@ pub fn run<F: Fn(&Inputs) -> Result<Vec<Tensor>>>(
 fn load<'a>(job: &'a Job, reader: &SourceReader, stages: &impl Stages) -> Result<Item<'a>> {
     let mut sources = reader.read(job)?;
     let inputs = stages.prepare(job, &sources).with_context(|| job.input.display().to_string())?;
+    sources[0].content = inputs.content;
     // Encoding needs only the size of the pixels, and what they came with.
     for Source { picture, .. } in &mut sources {
         picture.pixels = Tensor::from(0f32).f_expand_as(&picture.pixels)?;

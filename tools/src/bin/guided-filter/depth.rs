@@ -75,9 +75,9 @@ impl Depth {
             }
             _ => {}
         }
-        let depth = low.to_depth_with(self.zero(low)).context(
-            "use --classic for a colour image, --content labels for classes, or --content image for other channels",
-        )?;
+        let depth = low
+            .to_depth_with(self.zero(low))
+            .context("give --content labels for classes, or --content image for colour and other channels")?;
         self.mention_holes(low)?;
         let Some(nodata) = self.nodata else { return Ok(depth) };
         // A value that was typed with seven digits still names its f32.

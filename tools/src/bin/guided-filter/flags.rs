@@ -155,8 +155,11 @@ impl Files {
         Ok(())
     }
 
-    pub fn read(&self, path: &Path) -> Result<Picture> {
-        let picture = self.reading.reader().read(path)?;
+    /// `view` is as [`Reader::view`].
+    pub fn read(&self, path: &Path, view: Option<[i64; 2]>) -> Result<Picture> {
+        let mut reader = self.reading.reader();
+        reader.view = view;
+        let picture = reader.read(path)?;
         for part in &picture.metadata.left_out {
             note(format!("{}: {part} cannot be used, and will not be in the result", path.display()));
         }

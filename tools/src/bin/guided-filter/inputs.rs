@@ -1,5 +1,6 @@
 //! The tensors that a command computes on, and how those of several files form a batch.
 
+use crate::content::Content;
 use crate::sources::Source;
 use anyhow::{Context, Result};
 use tch::{Device, Tensor};
@@ -13,15 +14,14 @@ pub struct Inputs {
     pub weights: Option<Tensor>,
     /// The image's alpha, for a command that enlarges it or weighs by it.
     pub alpha: Option<Tensor>,
-    /// Whether the image is depth in its file's units.
-    pub is_depth: bool,
+    pub content: Content,
     /// Whether NaN in the image or the guide stands for nodata.
     pub has_holes: bool,
 }
 
 impl Inputs {
     pub fn new(image: Tensor, guide: Option<Tensor>) -> Self {
-        Self { image, guide, weights: None, alpha: None, is_depth: false, has_holes: false }
+        Self { image, guide, weights: None, alpha: None, content: Content::Image, has_holes: false }
     }
 
     /// Those of a command that takes nodata and alpha for weights. `image` is made from the first source.
@@ -49,17 +49,18 @@ impl Inputs {
         self.image.size()[0]
     }
 
-    /// The pixels of the largest tensor, which the work follows.
+    /// The pixels of the largest tensor, which the work follows. Every four channels of logits count as an image.
     pub fn pixels(&self) -> i64 {
         let area = |tensor: &Tensor| tensor.size()[2..].iter().product::<i64>();
-        self.count() * self.slots().into_iter().flatten().map(area).max().unwrap_or(0)
+        let images = if self.content == Content::Logits { (self.image.size()[1] + 3) / 4 } else { 1 };
+        images * self.count() * self.slots().into_iter().flatten().map(area).max().unwrap_or(0)
     }
 
     /// Whether the two can be in one batch.
     pub fn is_like(&self, other: &Self) -> bool {
         let shapes =
             |inputs: &Self| inputs.slots().map(|slot| slot.map(|tensor| tensor.size()[1..].to_vec()));
-        (self.is_depth, self.has_holes) == (other.is_depth, other.has_holes) && shapes(self) == shapes(other)
+        (self.content, self.has_holes) == (other.content, other.has_holes) && shapes(self) == shapes(other)
     }
 
     /// One batch on `device`, from `parts` that are alike. A guide that they share stays one image.

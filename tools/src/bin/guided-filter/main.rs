@@ -4,6 +4,7 @@
 
 mod batch;
 mod console;
+mod content;
 mod dehaze;
 mod depth;
 mod devices;
@@ -46,7 +47,7 @@ enum Command {
     Tonemap(filters::Tonemap),
     /// Spread sparse or low-resolution colour over a grey image
     Colorize(filters::Colorize),
-    /// Enlarge depth, a mask or colour along the edges of a photograph
+    /// Enlarge depth, a mask, logits, classes or colour along the edges of a photograph
     Upsample(upsample::Upsample),
     /// Run an operator model, ours or a DeepGuidedFilter .pth, on images
     Apply(models::Apply),

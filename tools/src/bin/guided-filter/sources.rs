@@ -1,6 +1,7 @@
 //! Reads a job's input together with its guide, hints or confidence.
 
 use crate::console::note;
+use crate::content::Content;
 use crate::outputs::{Job, Request};
 use anyhow::Result;
 use std::path::{Path, PathBuf};
@@ -14,6 +15,8 @@ pub struct Source {
     pub picture: Picture,
     /// The mask of its nodata samples, if it declares such a value.
     pub missing: Option<Tensor>,
+    /// What the command has taken it for.
+    pub content: Content,
 }
 
 impl Source {
@@ -69,7 +72,7 @@ impl<'a> SourceReader<'a> {
     pub fn new(request: Request<'a>, jobs: &[Job]) -> Result<Self> {
         let open = |path: &&Path| -> Result<Companion> {
             if !path.is_dir() {
-                return Ok(Companion::Shared(read(request, path)?.into()));
+                return Ok(Companion::Shared(read(request, path, None)?.into()));
             }
             let folder = ByStem::list(path)?;
             let used: std::collections::HashSet<_> =
@@ -87,22 +90,25 @@ impl<'a> SourceReader<'a> {
 
     /// The input, then its companions in the order of the request.
     pub fn read(&self, job: &Job) -> Result<Vec<Source>> {
-        let mut sources = vec![read(self.request, &job.input)?];
+        let mut sources = Vec::new();
         for companion in &self.companions {
             sources.push(match companion {
                 Companion::Shared(source) => Source {
                     path: source.path.clone(),
                     picture: source.picture.shallow_clone(),
                     missing: source.missing.as_ref().map(Tensor::shallow_clone),
+                    content: source.content,
                 },
-                Companion::Paired(folder) => read(self.request, &folder.partners([&job.input])?[0])?,
+                Companion::Paired(folder) => read(self.request, &folder.partners([&job.input])?[0], None)?,
             });
         }
+        let view = sources.first().map(|guide| guide.picture.extent());
+        sources.insert(0, read(self.request, &job.input, view)?);
         Ok(sources)
     }
 }
 
-fn read(request: Request, path: &Path) -> Result<Source> {
-    let picture = request.files.read(path)?;
-    Ok(Source { path: path.to_owned(), missing: picture.nodata_mask()?, picture })
+fn read(request: Request, path: &Path, view: Option<[i64; 2]>) -> Result<Source> {
+    let picture = request.files.read(path, view)?;
+    Ok(Source { path: path.to_owned(), missing: picture.nodata_mask()?, picture, content: Content::Image })
 }
