@@ -16,7 +16,8 @@ import torch
 from safetensors.torch import load_file, save_file
 from workloads import Setup, Work
 
-ROUNDS = 9
+# There are more rounds than the least number for as long as a side's best has not been confirmed.
+ROUNDS, MOST_ROUNDS = 9, 45
 CALLS = 3
 # Idle OpenMP threads spin for a while, and would slow the next side.
 PAUSE_SECONDS = 0.03
@@ -42,6 +43,11 @@ class Timing:
         low, _, high = statistics.quantiles(self.rounds)
         return low, high
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether three rounds lie within 5% of the best."""
+        return sorted(self.rounds)[2] <= 1.05 * min(self.rounds)
+
     def least(self) -> "Timing":
         """The best round alone, which other programs have disturbed least."""
         return Timing([min(self.rounds)])
@@ -53,7 +59,9 @@ class Timing:
 def in_turns(sides: list[Side]) -> list[Timing]:
     """Times every side equally often, in turns, so that a busy moment hits them alike."""
     timings = [Timing([]) for _ in sides]
-    for _ in range(ROUNDS):
+    for done in range(MOST_ROUNDS):
+        if done >= ROUNDS and all(timing.is_settled for timing in timings):
+            break
         for side, timing in zip(sides, timings, strict=True):
             time.sleep(PAUSE_SECONDS)
             timing.rounds.append(statistics.median(side(CALLS)))

@@ -357,6 +357,10 @@ fn has_classes(mask: &GrayImage) -> bool {
     if largest < 128 || levels.len() <= 2 {
         return !matches!(largest, 0 | 1 | 255);
     }
+    // Among classes, 255 marks the pixels that have none.
+    if levels.iter().all(|&level| level < 64 || level == 255) {
+        return true;
+    }
     let (mut between, mut flat) = (0, 0);
     for (x, y, pixel) in mask.enumerate_pixels().filter(|(_, _, pixel)| (1..255).contains(&pixel[0])) {
         let neighbours = [mask.get_pixel_checked(x + 1, y), mask.get_pixel_checked(x, y + 1)];

@@ -43,8 +43,8 @@ fn every_variant_compiles_within_the_limits_of_each_gpu() {
             "sm_{capability}: {} variants, at most {registers} registers, {shared} bytes shared, {spills} spilled",
             variants.len()
         );
+        assert!(faults.is_empty(), "{}", faults.join("\n"));
     }
-    assert!(faults.is_empty(), "{}", faults.join("\n"));
 }
 
 #[test]

@@ -36,10 +36,14 @@ impl Picture {
             return Ok(Some(Content::Logits));
         }
         let Some(levels) = Levels::of(self)? else {
-            return Ok((self.has_palette() || has_two_colours(&self.pixels)?).then_some(Content::Labels));
+            let is_drawn = self.has_palette() || (!is_float && has_two_colours(&self.pixels)?);
+            return Ok(is_drawn.then_some(Content::Labels));
         };
         if levels.distinct.len() == 1 && self.opacity()?.is_some() {
             return Ok(Some(Content::Mask));
+        }
+        if self.samples == Samples::U16 && levels.distinct == [0.0] {
+            return Ok(Some(Content::Depth));
         }
         let content =
             if is_float { levels.of_floats(self.metadata.tiff.is_some()) } else { levels.of_integers() };
@@ -59,9 +63,7 @@ impl Picture {
         let Some(levels) = Levels::of(self)?.filter(|_| self.samples != Samples::Float) else {
             return Ok(false);
         };
-        // The largest may be the number for pixels that have no class.
-        let is_small = matches!(levels.distinct[..], [_, .., second, _] if second < 64.0);
-        Ok(is_small && levels.has_flat_middle())
+        Ok(levels.are_class_numbers())
     }
 }
 
@@ -118,11 +120,17 @@ impl Levels {
             _ => {}
         }
         let at_the_ends = self.share_at_the_ends(if is_wide { 65535.0 } else { 255.0 });
-        if at_the_ends >= 0.75 && !self.has_flat_middle() {
+        if at_the_ends >= 0.75 && !self.has_flat_middle() && !self.are_class_numbers() {
             return Some(Content::Mask);
         }
         let is_mostly_zero = self.share_of(|value| value == 0.0) > 0.5;
         (is_wide || (at_the_ends < 0.5 && !is_mostly_zero && self.has_slopes())).then_some(Content::Depth)
+    }
+
+    /// The largest may be the number for pixels that have no class. A faint mask has small numbers too, but no regions of them.
+    fn are_class_numbers(&self) -> bool {
+        let [_, .., second, most] = self.distinct[..] else { return false };
+        second < MOST_CLASSES as f32 && (most == 255.0 || self.has_flat_middle())
     }
 
     fn share_of(&self, holds: impl Fn(f32) -> bool) -> f64 {

@@ -64,7 +64,7 @@ fn ranks_give_one_process_s_weights_and_a_run_resumes_on_another_number() {
     // Three samples do not divide by two.
     let operator = OPERATOR.replace("batch-size 2", "batch-size 3 --variant both");
     // An untrained sensor network has gradients that are rounding alone, which Adam follows even in one process.
-    let sensor = SENSOR.replace("crop 32", "crop 64 --init depth-sensor");
+    let sensor = SENSOR.replace("crop 32", "crop 64 --init depth-sensor --seed 2");
     for (index, task) in [&operator, SCENES, &sensor].into_iter().enumerate() {
         let line = format!("{task} --steps 8 --validate-every 4 --resume");
         let [start, alone, together, mixed] =

@@ -111,16 +111,19 @@ fn a_trace_uses_f64_only_on_a_device_that_has_it() {
         trace(&path, None, &[x.copy()], |x| filter.forward(&x[0], &x[0])).unwrap();
         CModule::load(&path).unwrap()
     });
-    let expected = Oracle::of([2; 2], Border::Shrink, Mode::PerChannel).filter(&x, &x, 1e-4);
-    assert_close(&double.forward_ts(&[&x]).unwrap(), &expected, 3e-8);
 
-    // The meta device stands in for MPS. There both traces work in f32.
+    // The meta device stands in for MPS. There both traces work in f32. TorchScript rewrites a module after its first
+    // run, so the two are compared at the same age.
     let moved = |module: &CModule, x: &Tensor| {
         diagnostics::census(|| Ok(module.forward_ts(&[x])?)).unwrap().1.bytes_moved
     };
     let meta = diagnostics::to_meta(&x).unwrap();
-    assert!(moved(&double, &meta) < moved(&single, &meta) * 11 / 10);
+    let [wide, narrow] = [&double, &single].map(|module| moved(module, &meta));
+    assert!(wide < narrow * 11 / 10, "{wide} and {narrow}");
     assert!(moved(&double, &x) > moved(&single, &x) * 3 / 2);
+
+    let expected = Oracle::of([2; 2], Border::Shrink, Mode::PerChannel).filter(&x, &x, 1e-4);
+    assert_close(&double.forward_ts(&[&x]).unwrap(), &expected, 3e-8);
 }
 
 #[test]

@@ -52,7 +52,7 @@ KERNEL void kernel(const Arguments a) {
 
     Row enters = fetch_row(0, false), leaves = enters;
     REPEAT(int y = tile.top, y < tile.bottom, ++y) {
-      if (add(enters, leaves, -1) || y == tile.top) {
+      if (y == tile.top || add(enters, leaves, -1)) {
         sums = {};
         REPEAT(int step = 0, step <= radius, ++step) add(fetch_row(y - step, true), fetch_row(y + step, step > 0), 1);
       }

@@ -136,7 +136,7 @@ KERNEL void kernel(const Arguments given) {
     if (AHEAD) fetch_for(tile.top);
     REPEAT(int y = tile.top, y < tile.bottom, ++y) {
       if (!AHEAD) fetch_for(y);
-      if (add(enters, leaves, -1) || y == tile.top) {
+      if (y == tile.top || add(enters, leaves, -1)) {
         FOR_EACH_PART(k) sums[k] = {};
         REPEAT(int step = 0, step <= radius, ++step) add(fetch_row(y - step, true), fetch_row(y + step, step > 0), 1);
       }

@@ -13,7 +13,7 @@ struct Watch {
   static constexpr int OCTAVE = sizeof(T) == 4 ? 1 << 23 : 1 << 20, NOT_FINITE = 0x7fffffff / OCTAVE * OCTAVE;
   // The ranks of the largest tame terms. They fall as smaller scales are seen.
   int squares = NOT_FINITE, signals[3] = {rank(T(TAME_INPUT)), rank(T(TAME_INPUT)), rank(T(TAME_INPUT))};
-  // The largest of each signal in this row, among those that enter and leave.
+  // The largest of each signal in this row, among those that enter.
   int seen[3] = {};
   bool is_lost = false;
 
@@ -40,9 +40,9 @@ struct Watch {
       check(rank(T(leaving.values[G + pair(j, j)])), rank(T(sums.values[G + pair(j, j)])), squares);
 #pragma unroll
     for (int k = 0; k < Program::SIGNALS; ++k) {
-      const int plane = Program::signal(k), left = rank(T(leaving.values[plane]));
-      check(left, rank(T(sums.values[plane])), signals[k]);
-      seen[k] = max(seen[k], max(left, rank(T(entering.values[plane]))));
+      const int plane = Program::signal(k);
+      check(rank(T(leaving.values[plane])), rank(T(sums.values[plane])), signals[k]);
+      seen[k] = max(seen[k], rank(T(entering.values[plane])));
     }
   }
 

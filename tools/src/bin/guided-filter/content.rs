@@ -36,7 +36,7 @@ impl Content {
             Some(io::Content::Labels) => Self::Labels,
             Some(io::Content::Logits) => Self::Logits,
             None => bail!(
-                "its values do not show what it holds; give --content depth, mask, logits or labels, or --content image for colour"
+                "its values do not show what it holds; give --content depth, mask, logits or labels, or for colour --content image or --classic"
             ),
         })
     }
