@@ -52,7 +52,7 @@ def on_side_stream(layer: Layer, x: list[torch.Tensor]) -> list[torch.Tensor]:
         # A kernel on any other stream would read the zeros, since the values come late.
         late = [torch.zeros_like(each) for each in x]
         torch.cuda._sleep(10**8)
-        found = step(
+        found: list[torch.Tensor] = step(
             layer, [a.copy_(b.detach()).requires_grad_() for a, b in zip(late, x, strict=True)]
         )
     stream.synchronize()
@@ -72,7 +72,7 @@ def in_graph(layer: Layer, x: list[torch.Tensor]) -> list[torch.Tensor]:
 
 def with_autocast(layer: Layer, x: list[torch.Tensor]) -> list[torch.Tensor]:
     with torch.autocast(x[0].device.type, torch.bfloat16):
-        return step(layer, x)
+        return list(step(layer, x))
 
 
 def compiled(layer: Layer, x: list[torch.Tensor], mode: str = "default") -> list[torch.Tensor]:

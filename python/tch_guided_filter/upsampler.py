@@ -115,7 +115,7 @@ class GuidedUpsampler(Initialised):
         corners: bool,
         statistics: Statistics | None,
     ) -> Tensor:
-        vectors = [self.log_eps, self.gain, self.smoothing]
+        vectors: list[Tensor] = [self.log_eps, self.gain, self.smoothing]
         if not torch.jit.is_scripting():
             if self.backend == "auto" and _is_untouched(self.guide):
                 first, last = self.guide[0], self.guide[2]

@@ -1,6 +1,6 @@
 //! Pictures as masks, however they were drawn.
 
-use super::npy::Integers;
+use super::samples::Integers;
 use super::{Format, Picture, Samples};
 use crate::tensors::all;
 use tch::{Kind, Tensor};

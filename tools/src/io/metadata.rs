@@ -1,8 +1,8 @@
 //! What a file says about its pixels.
 
-use super::npy::Integers;
 use super::orientation::Orientation;
 use super::palette::Palette;
+use super::samples::Integers;
 use super::tiff::{Details, IPTC, exif, geo};
 use super::{png_colour, xmp};
 use std::collections::BTreeSet;

@@ -3,14 +3,11 @@
 use super::axes::arranged;
 use super::faults::{Fallible, Limit, damaged};
 use super::metadata::Numbering;
+use super::samples::Integers;
 use super::{Picture, Samples};
 use npyz::{DType, Deserialize, NpyFile, Order, TypeChar};
 use std::io::{Read, Write};
 use tch::Tensor;
-
-/// The type of an array's whole numbers: NumPy's letter for it, and its bytes.
-#[derive(Debug, Clone, Copy)]
-pub struct Integers(pub char, pub usize);
 
 pub fn read(file: impl Read, limit: Limit, view: Option<[i64; 2]>) -> Fallible<Picture> {
     let file = NpyFile::new(file).map_err(damaged)?;

@@ -42,6 +42,10 @@ impl Samples {
     }
 }
 
+/// The type of an array's whole numbers: NumPy's letter for it, and its bytes.
+#[derive(Debug, Clone, Copy)]
+pub struct Integers(pub char, pub usize);
+
 /// tch has no u16, so such samples arrive as i16.
 pub(super) fn unsigned(samples: &Tensor) -> Result<Tensor> {
     Ok(samples.f_to_kind(Kind::Int)?.f_bitwise_and_(0xffff)?)

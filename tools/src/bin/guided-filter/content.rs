@@ -43,14 +43,13 @@ impl Content {
 
     /// The same for --classic, which takes all but depth and classes for an image.
     pub fn for_the_plain_filter(low: &Picture) -> Result<Self> {
-        let has_units =
-            low.samples.full_scale() > 255.0 || low.pixels.f_gt(1)?.f_any()?.f_int64_value(&[])? == 1;
+        let is_beyond_one = low.alpha.is_none() && low.pixels.f_gt(1)?.f_any()?.f_int64_value(&[])? == 1;
+        let has_units = low.pixels.size()[1] == 1 && (low.samples.full_scale() > 255.0 || is_beyond_one);
         match low.content()? {
-            Some(io::Content::Depth) if has_units && low.pixels.size()[1] == 1 => Ok(Self::Depth),
+            Some(io::Content::Depth) | None if has_units && !low.has_class_numbers()? => Self::shown_by(low),
             Some(io::Content::Labels) if low.has_palette() => bail!(
                 "it has a palette, so it may hold classes; give --content labels, or --content image to blend its colours"
             ),
-            None if has_units && low.pixels.size()[1] == 1 && low.alpha.is_none() => Self::shown_by(low),
             _ if low.has_class_numbers()? => bail!(
                 "it looks like a map of classes; give --content labels, or --content image to blend its values"
             ),

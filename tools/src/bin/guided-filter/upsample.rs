@@ -180,18 +180,19 @@ impl Stages for Upsample {
                 sources[0].filled()?
             }
         };
+        Ok(Inputs { alpha, weights, content, ..Inputs::new(image, Some(photo)) })
+    }
+
+    fn finish(&self, job: &Job, mut results: Vec<Tensor>, sources: &[Source]) -> Result<Vec<Picture>> {
+        let (low, high, format) = (&sources[0].picture, results.remove(0), Format::of_name(&job.outputs[0])?);
+        let content = sources[0].content;
         if self.named_content().is_none() && content != Content::Image {
             note(format!(
                 "the input is taken for --content {}; if that is wrong, give the right one",
                 content.name()
             ));
         }
-        Ok(Inputs { alpha, weights, content, ..Inputs::new(image, Some(photo)) })
-    }
-
-    fn finish(&self, job: &Job, mut results: Vec<Tensor>, sources: &[Source]) -> Result<Vec<Picture>> {
-        let (low, high, format) = (&sources[0].picture, results.remove(0), Format::of_name(&job.outputs[0])?);
-        Ok(vec![match sources[0].content {
+        Ok(vec![match content {
             Content::Depth => self.depth.write(low, &high, format)?,
             Content::Mask => low.with_mask(&high, format)?,
             Content::Logits => Picture::new(high, Samples::Float),
