@@ -40,7 +40,9 @@ def _positive(eps: Tensor) -> Tensor:
 
 def own_eps(eps: int | float | Tensor) -> int | float | Tensor:
     """A layer's eps, which training may have taken to 0 or below."""
-    return _positive(eps) if isinstance(eps, Tensor) else eps
+    if isinstance(eps, Tensor):
+        return _positive(eps)
+    return eps
 
 
 def split_eps(eps: int | float | Tensor) -> tuple[Tensor | None, float]:

@@ -39,7 +39,7 @@ impl Picture {
             let is_drawn = self.has_palette() || (!is_float && has_two_colours(&self.pixels)?);
             return Ok(is_drawn.then_some(Content::Labels));
         };
-        if levels.distinct.len() == 1 && self.opacity()?.is_some() {
+        if !is_float && levels.distinct.len() == 1 && self.opacity()?.is_some() {
             return Ok(Some(Content::Mask));
         }
         if self.samples == Samples::U16 && levels.distinct == [0.0] {
