@@ -88,10 +88,14 @@ fn with_switches(variant: Variant, sites: &mut BTreeMap<String, usize>) -> (Stri
         let mut line = line.to_owned();
         let defines = ["bool within", "bool is_pixel", "int at_most"].iter().any(|name| line.contains(name));
         for (guard, switch) in GUARDS.into_iter().filter(|_| !defines) {
-            while let Some(column) = line.find(guard) {
+            let starts_a_name = |line: &str, at: usize| !line[..at].ends_with('_');
+            let find = |line: &str| {
+                line.match_indices(guard).map(|found| found.0).find(|&at| starts_a_name(line, at))
+            };
+            while let Some(column) = find(&line) {
                 let next = sites.len();
                 let site = *sites.entry(format!("{file}:{number}:{column} {guard})")).or_insert(next);
-                line = line.replacen(guard, &format!("{switch}{site}, "), 1);
+                line.replace_range(column..column + guard.len(), &format!("{switch}{site}, "));
                 own.push(site);
             }
         }
