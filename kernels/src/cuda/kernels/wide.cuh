@@ -13,7 +13,7 @@ KERNEL void kernel(const Arguments a) {
     const int x = tile.left + threadIdx.x;
     if (!within(x, tile.right)) continue;
     const int centre = x + columns.margin();
-    const int first = -at_most(a.x.radius - centre, 0), last = at_most(centre + a.x.radius, columns.extended() - 1);
+    const int first = max(centre - a.x.radius, 0), last = min(centre + a.x.radius, columns.extended() - 1);
     Program program(a);
 
     // A window that wraps also holds whole periods of the row. Their runs come second.
