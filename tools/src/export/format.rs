@@ -16,7 +16,8 @@ use tch_guided_filter::{Error, Result};
 ///
 /// ```
 /// use tch::{CModule, Tensor, kind::FLOAT_CPU};
-/// use tch_guided_filter::{GuidedFilter, networks::export};
+/// use tch_guided_filter::GuidedFilter;
+/// use tch_guided_filter_tools::networks::export;
 ///
 /// let (filter, folder) = (GuidedFilter::new(2, 1e-2)?, tempfile::tempdir()?);
 /// let (path, example) = (folder.path().join("smooth.pt"), Tensor::zeros([1, 3, 8, 8], FLOAT_CPU));

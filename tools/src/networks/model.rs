@@ -179,7 +179,8 @@ impl Model {
     ///
     /// ```
     /// use tch::{Device, Tensor, kind::FLOAT_CPU};
-    /// use tch_guided_filter::{imaging::DepthOptions, networks::Pretrained};
+    /// use tch_guided_filter::imaging::DepthOptions;
+    /// use tch_guided_filter_tools::networks::Pretrained;
     ///
     /// // A dark box at 1 m covers the left 27 columns of a white wall at 3 m.
     /// let wall = Tensor::arange(64, FLOAT_CPU).ge(27).to_kind(tch::Kind::Float);
