@@ -18,6 +18,7 @@ pub fn read(file: impl Read, limit: Limit, view: Option<[i64; 2]>) -> Fallible<P
     // Whichever end the channels are at, every four count as one image.
     match shape[..] {
         [rows, columns, channels @ ..=4] => limit.check_bands(columns, rows, channels)?,
+        [batch, channels, _, _] => limit.check_bands(width, height.saturating_mul(batch), channels)?,
         _ => limit.check_bands(width, height, bands)?,
     }
 

@@ -164,3 +164,10 @@ fn real_maps_are_taken_for_what_they_are_or_for_nothing() {
     let classes = shown("segmentation/train/labels", &sampled);
     assert_eq!(count(&classes, None) + count(&classes, Some(Content::Labels)), classes.len());
 }
+
+#[test]
+fn every_image_of_a_batch_counts_towards_the_limit() {
+    let desk = Desk::new();
+    desk.save_array("batch.npy", &noise([4, 1, 20, 20], 1), "<f4");
+    desk.fails("smooth batch.npy --max-megapixels 0.001 -o out.npy", &["--max-megapixels"]);
+}
