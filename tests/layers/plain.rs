@@ -63,7 +63,10 @@ fn the_strips_take_them_with_avx2_and_neon_and_with_no_other_set() {
     // Images this small stay on the calling thread, and are one tile.
     let images = [3, 1].map(|channels| noise([1, channels, 20, 30], 1).to_kind(Kind::Float));
     each_backend(|backend| {
-        let (layer, before) = (Oracle::new(2, Mode::Joint).layer(1e-3, backend), tiles_on_strips());
+        let layer = Oracle::new(2, Mode::Joint).layer(1e-3, backend);
+        // The first call of a CUDA kernel checks it against the CPU's, which may use the strips.
+        results(&layer, &images, Tensor::copy);
+        let before = tiles_on_strips();
         results(&layer, &images, Tensor::copy);
         let has_strips = matches!(instructions(), Some(InstructionSet::Avx2 | InstructionSet::Neon));
         let expected = if has_strips && backend == Backend::Auto && !emulated() { 4 + 3 } else { 0 };
