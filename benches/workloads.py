@@ -156,13 +156,28 @@ FEATURES = pretrained("384 features, 32² to 448²", 384, (32, 32), 14)
 CLASSES = replace(
     pretrained("`guided_argmax`, 150 logits, 32² to 512²", 150, (32, 32), 16), layer="argmax"
 )
+
+
+def channels_last(channels: int, side: int, ratio: int, dtype: str = "float32") -> Work:
+    name = f"{channels} channels-last, {side}² by {ratio}" + ", bf16" * (dtype == "bfloat16")
+    return replace(pretrained(name, channels, (side, side), ratio), channels_last=True, dtype=dtype)
+
+
 PRETRAINED = [
-    pretrained("1 channel, 64² to 512²", 1, (64, 64), 8),
     LOGITS,
+    replace(LOGITS, name="The same in f64", dtype="float64"),
     pretrained("150 logits, 128² to 512²", 150, (128, 128), 4),
-    FEATURES,
-    replace(FEATURES, name="The same, channels-last", channels_last=True),
     CLASSES,
+    FEATURES,
+    channels_last(384, 32, 14),
+    channels_last(64, 64, 4),
+    channels_last(64, 128, 2),
+    channels_last(256, 64, 2),
+    channels_last(256, 64, 2, "bfloat16"),
+    pretrained("One mask, 256² to 1024²", 1, (256, 256), 4),
+    pretrained("One mask at 4K, by 32", 1, (68, 120), 32),
+    pretrained("16 masks as channels, 64² to 512²", 16, (64, 64), 8),
+    Work("The same as a batch", ((1, 3, 512, 512), (16, 1, 64, 64)), layer="pretrained"),
 ]
 # The batches of a decoder, planar and channels-last.
 _BATCHES = [

@@ -8,15 +8,15 @@ use anyhow::Result;
 use clap::Parser;
 use std::path::PathBuf;
 use tch::nn::{self, OptimizerConfig};
-use tch::{Device, Reduction, Tensor, kind::FLOAT_CPU};
+use tch::{Device, Tensor, kind::FLOAT_CPU};
 use tch_guided_filter::GuidedUpsamplerConfig;
 use tch_guided_filter_tools::io;
 use tch_guided_filter_tools::train::Scenes;
 
 const SIDE: usize = 168;
 const CELLS: i64 = 12;
-const NAMES: [&str; 7] =
-    ["guide.0.weight", "guide.0.bias", "guide.2.weight", "guide.2.bias", "log_eps", "gain", "smoothing"];
+/// The guide's network. The other numbers were chosen on real data, and stay as the file has them.
+const NAMES: [&str; 4] = ["guide.0.weight", "guide.0.bias", "guide.2.weight", "guide.2.bias"];
 
 /// Trains the pretrained upsampler's weights from scratch.
 #[derive(Parser)]
@@ -28,44 +28,59 @@ struct Options {
     output: PathBuf,
     #[arg(long, default_value_t = 600)]
     steps: u64,
-    #[arg(long, default_value_t = 1)]
+    #[arg(long, default_value_t = 13)]
     seed: u64,
+    /// The noise that is added to the cells. More of it gives softer edges and less speckle
+    #[arg(long, default_value_t = 0.33)]
+    noise: f64,
+}
+
+/// Waves of the depth give each surface values of its own, as a network's classes do. They need no labels.
+fn classes_of(depth: &Tensor) -> Tensor {
+    let waves = [8, 16, 24].map(|frequency| (depth * frequency + Tensor::rand([1], FLOAT_CPU) * 6).sin());
+    (Tensor::cat(&waves, 1) * 3).tanh()
+}
+
+/// The squared error, and that error's variation, which printed texture raises.
+fn loss(error: &Tensor) -> Tensor {
+    let variation = |dim| error.diff::<Tensor>(1, dim, None, None).abs().mean(None);
+    error.square().mean(None) + variation(2) + variation(3)
 }
 
 fn main() -> Result<()> {
-    let Options { photos, output, steps, seed } = Options::parse();
+    let Options { photos, output, steps, seed, noise } = Options::parse();
     tch::set_num_threads(1);
     tch::manual_seed(seed as i64);
     let (scenes, store) = (Scenes::new(&io::list_images(photos)?)?, nn::VarStore::new(Device::Cpu));
     let layer = GuidedUpsamplerConfig::pretrained().build(&store.root())?;
-    let mut weights = NAMES.map(|name| store.variables()[name].detach());
-    for (weight, inputs) in weights.iter_mut().zip([3f64, 3.0, 16.0, 16.0]) {
-        let _ = weight.uniform_(-inputs.sqrt().recip(), inputs.sqrt().recip());
+    let variables = store.variables();
+    for (name, inputs) in NAMES.into_iter().zip([3f64, 3.0, 16.0, 16.0]) {
+        let _ = variables[name].detach().uniform_(-inputs.sqrt().recip(), inputs.sqrt().recip());
     }
-    let [.., log_eps, gain, smoothing] = &mut weights;
-    let _ = (log_eps.fill_(-4.5), gain.fill_(0.5), smoothing.fill_(0.0));
+    // These cells are noisier than a network's, so the fit is held gentler than the file's.
+    for (name, value) in [("log_eps", -4.5), ("gain", 0.95), ("smoothing", 0.5)] {
+        let _ = variables[name].set_requires_grad(false).get(0).fill_(value);
+    }
 
     let mut optimiser = nn::Adam::default().build(&store, 0.0)?;
     for step in 0..steps {
-        // Waves of the depth give each surface values of its own, as a network's classes do. They need no labels.
         let (photos, depth) = scenes.batch(seed, 2 * step..2 * step + 2, SIDE)?;
-        let waves =
-            [8, 16, 24].map(|frequency| (&depth * frequency + Tensor::rand([1], FLOAT_CPU) * 6).sin());
-        let sharp = Tensor::cat(&waves, 1);
-        let loss =
-            layer.forward(&photos, &sharp.adaptive_avg_pool2d([CELLS; 2]))?.mse_loss(&sharp, Reduction::Mean);
+        let sharp = classes_of(&depth);
+        let cells = sharp.adaptive_avg_pool2d([CELLS; 2]);
+        let photos = &photos + photos.randn_like() * 0.01;
+        let cells = &cells + cells.randn_like() * noise;
         optimiser.set_lr(1e-2 * (1.0 - step as f64 / steps as f64));
-        optimiser.backward_step(&loss);
+        optimiser.backward_step(&loss(&(layer.forward(&photos, &cells)? - sharp)));
     }
 
-    // These scenes' cells are exact, and a network's are not. So real data wants a gentler fit than they teach.
-    let [.., log_eps, gain, smoothing] = &mut weights;
-    let _ = (log_eps.g_add_scalar_(1.4f64.ln()), gain.fill_(0.75), smoothing.fill_(0.45));
     let mut text = String::new();
-    for (name, weight) in NAMES.iter().zip(&weights) {
-        let values: Vec<_> =
-            Vec::<f32>::try_from(weight.flatten(0, -1))?.iter().map(|value| format!("{value:.4}")).collect();
+    for name in NAMES {
+        let values = Vec::<f32>::try_from(variables[name].flatten(0, -1))?;
+        let values: Vec<_> = values.iter().map(|value| format!("{value:.4}")).collect();
         text += &format!("{name} {}\n", values.join(" "));
+    }
+    for line in include_str!("../models/upsampler.txt").lines().skip(NAMES.len()) {
+        text += &format!("{line}\n");
     }
     Ok(std::fs::write(output, text)?)
 }

@@ -9,6 +9,7 @@ use crate::options::Product;
 use crate::task::{FitTask, Gradients, Shape, Task};
 use crate::view::{Device, View, ViewMut, fits, floats};
 use crate::{Error, Result, Usage};
+use std::marker::PhantomData;
 
 /// Runs tasks with what a [`Host`] lends. On a GPU a call returns once its kernels are queued.
 #[derive(Clone, Copy)]
@@ -41,8 +42,8 @@ impl<'a> Kernels<'a> {
     ///
     /// # Errors
     /// If the views do not fit each other, or memory runs out. [`Error::Declined`] is for the few calls that no kernel
-    /// takes: enlarging f64, and on the CPU a mirrored window whose radius is over 8 and over the image's side, and see [`Window::even`](crate::Window::even). On a GPU, also
-    /// videos, the guides that [`cuda::covers_fit`] rules out, and any call after a kernel has failed its check.
+    /// takes: on the CPU, a mirrored window whose radius is over 8 and over the image's side, and see [`Window::even`](crate::Window::even). On a GPU, also
+    /// enlarging f64, videos, the guides that [`cuda::covers_fit`] rules out, and any call after a kernel has failed its check.
     pub fn forward(&self, task: &Task, output: ViewMut, finite: &Finite) -> Result<()> {
         let (operands, Shape { size, kind }) = (task.check()?, task.output());
         fits("the output's size", &output.0, size, [false; 5])?;
@@ -52,6 +53,11 @@ impl<'a> Kernels<'a> {
             floats(&output.0)?;
         } else if output.0.kind != kind {
             return Err(Error::argument("the output's kind", output.0.kind, format!("{kind:?}")));
+        }
+        if let Task::Enlarge(task) = task
+            && let Some((task, [output])) = task.as_one_sample([output.0])
+        {
+            return self.forward(&Task::Enlarge(task), ViewMut(output, PhantomData), finite);
         }
         self.on(output.0.device, operands, |backend| backend.forward(task, &output, finite))
     }
@@ -84,6 +90,12 @@ impl<'a> Kernels<'a> {
         }
         if to.each().iter().all(Option::is_none) {
             return Ok(());
+        }
+        if let (Task::Enlarge(task), None, Some(input)) = (task, &to.guide, &to.input)
+            && let Some((task, [grad, input])) = task.as_one_sample([grad, input.0])
+        {
+            let to = Gradients { input: Some(ViewMut(input, PhantomData)), ..to };
+            return self.backward(&Task::Enlarge(task), finite, grad, to);
         }
         let views = task.check()?.chain(to.each().into_iter().flatten().map(|to| to.0));
         self.on(grad.device, views, |backend| backend.backward(task, finite, grad, &to))

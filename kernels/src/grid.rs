@@ -9,6 +9,20 @@ pub struct Placement {
     pub extent: Option<[f64; 4]>,
     /// Whether the corner cells' centres lie on the corner pixels' centres.
     pub corners: bool,
+    /// The most pixels that a [`Resolution::Detailed`] guide has along a cell, in place of 5 or 7.
+    pub detail: Option<usize>,
+}
+
+/// How many pixels a guide has along a cell.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Resolution {
+    /// At least as many as the image.
+    Full,
+    /// Half of those, but up to 4. The first pretrained formula has this.
+    Halved,
+    /// About as many as the image, up to [`Placement::detail`]. Unless they are the output's own pixels, their number is
+    /// odd. One then lies on each cell's centre, so interpolating by way of them gives what bilinear upsampling gives.
+    Detailed,
 }
 
 /// Evenly spaced samples along one axis. Pixel `k` of what they sample spans `k` to `k + 1`.
@@ -47,8 +61,8 @@ pub struct Grid {
 }
 
 impl Grid {
-    /// A `halved` guide has half the image's resolution, but at least 4 pixels along a cell if the image has them.
-    pub fn new(image: [usize; 2], cells: [usize; 2], placement: &Placement, halved: bool) -> Self {
+    /// The grid for an image and a coarse map of these heights and widths.
+    pub fn new(image: [usize; 2], cells: [usize; 2], placement: &Placement, resolution: Resolution) -> Self {
         let [rows, columns] = [0, 1].map(|axis| {
             let (pixels, cells, outputs) = (image[axis], cells[axis], placement.size.unwrap_or(image)[axis]);
             let (mut start, len) =
@@ -60,8 +74,12 @@ impl Grid {
                 (start, ratio) =
                     (start + (pixel - cell) / 2.0, (len.ceil() - 1.0).max(1.0) / (cells - 1) as f64);
             }
-            let ratio = ratio.ceil();
-            let parts = if halved { (ratio / 2.0).ceil().max(ratio.min(4.0)) } else { ratio };
+            let is_output = pixel == 1.0 && start.fract() == 0.0 && cell.fract() == 0.0 && !placement.corners;
+            let parts = match resolution {
+                Resolution::Full => ratio.ceil(),
+                Resolution::Halved => (ratio.ceil() / 2.0).ceil().max(ratio.ceil().min(4.0)),
+                Resolution::Detailed => detailed(ratio as usize, is_output, placement.detail) as f64,
+            };
             let (count, step) = (cells.saturating_mul(parts as usize), cell / parts);
             [
                 Samples { count, among: pixels, start, step },
@@ -79,4 +97,10 @@ impl Grid {
     pub fn parts(&self) -> [usize; 2] {
         self.guide_in_cells.map(|samples| samples.count / samples.among)
     }
+}
+
+/// [`Resolution::Detailed`], for a `ratio` that is rounded down.
+fn detailed(ratio: usize, is_output: bool, detail: Option<usize>) -> usize {
+    let most = detail.unwrap_or(if ratio <= 10 { 5 } else { 7 });
+    if is_output && ratio <= most { ratio } else { ratio.min(most.saturating_sub(1)) | 1 }
 }

@@ -53,7 +53,7 @@ pub use cpu::InstructionSet;
 pub use enlarge::EnlargeTask;
 pub use error::{Error, Result};
 pub use finite::Finite;
-pub use grid::{Grid, Placement, Samples};
+pub use grid::{Grid, Placement, Resolution, Samples};
 pub use host::{Host, Memory, Threads};
 pub use options::{
     Alignment, Border, Boxing, LEAST_SHARE, LEAST_SINGLE_EPS, Mode, Product, Window, representable,

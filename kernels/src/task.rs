@@ -258,7 +258,7 @@ impl<'a> Task<'a> {
             | Self::Fit(FitTask { single, .. })
             | Self::Upsample(UpsampleTask { single, .. })
             | Self::Shrink(ShrinkTask { single, .. }) => single,
-            Self::Enlarge(_) => true,
+            Self::Enlarge(task) => task.coarse.kind != Kind::Double,
         }
     }
 

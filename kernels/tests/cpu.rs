@@ -61,7 +61,7 @@ fn neither_threads_nor_strides_change_a_bit() {
 #[test]
 fn threads_change_no_bit_of_an_enlargement_or_of_its_gradients() {
     let (operands, grad) =
-        (cases::enlarging::operands([160, 300], [2, 19, 40, 75]), cases::noise([2, 19, 160, 300], 1.9));
+        (cases::enlarging::operands([3, 160, 300], [2, 19, 40, 75]), cases::noise([2, 19, 160, 300], 1.9));
     let [one, many] = [1, 13].map(|threads| {
         let results = cases::enlarging::results(
             Kernels::new(&Threads(threads)),

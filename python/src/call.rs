@@ -36,9 +36,10 @@ pub struct Call {
     single: u64,
     weighted: u64,
     corners: u64,
-    /// For enlarging: 4 of an extent if there is one, and then 6 of statistics if there are any.
-    count: usize,
-    numbers: [f64; 10],
+    /// For enlarging. Each is all zeros if it is not given.
+    extent: [f64; 4],
+    statistics: [[f64; 3]; 2],
+    detail: f64,
     guide: Image,
     input: Image,
     eps_map: Image,
@@ -129,14 +130,13 @@ impl Call {
                 })
             }
             7 | 8 => {
-                let numbers = &self.numbers[..self.count.min(10)];
-                let extent = numbers.first_chunk().copied().filter(|_| numbers.len() != 6);
                 let placement = Placement {
                     size: (self.sides != [0; 2]).then_some(self.sides),
-                    extent,
+                    extent: (self.extent != [0.0; 4]).then_some(self.extent),
                     corners: self.corners != 0,
+                    detail: (self.detail != 0.0).then_some(self.detail as usize),
                 };
-                let statistics = numbers.last_chunk().map(|&[a, b, c, d, e, f]| [[a, b, c], [d, e, f]]);
+                let statistics = (self.statistics != [[0.0; 3]; 2]).then_some(self.statistics);
                 let (image, parameters) = (read(self.guide)?, read(self.weights)?);
                 Task::Enlarge(EnlargeTask {
                     image,

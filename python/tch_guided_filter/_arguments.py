@@ -12,48 +12,63 @@ Statistics = tuple[list[float], list[float]]
 
 
 def checked(
-    image: Tensor, coarse: Tensor, size: Any, extent: Any, statistics: Any
-) -> tuple[list[int] | None, list[float] | None, Statistics | None]:
-    """The arguments of the pretrained kind. It returns as `checked_options` does."""
-    _check_any(image, coarse, size is not None or extent is not None)
-    return checked_options(image, size, extent, statistics)
+    image: Tensor, coarse: Tensor, size: Any, extent: Any, statistics: Any, detail: Any
+) -> tuple[list[int] | None, list[float] | None, Statistics | None, int | None]:
+    """The arguments of the pretrained kind. It returns the options in TorchScript's types."""
+    _check_kinds(image, coarse)
+    if image.dim() != 4 or coarse.dim() != 4:
+        raise _wrong_dimensions(image, coarse)
+    if not torch.jit.is_tracing():
+        _check_sizes(image, coarse, size is not None or extent is not None)
+    detail = None if detail is None else _checks.whole("detail", detail, 1)
+    return *checked_options(image, size, extent, statistics), detail
 
 
-def _check_any(image: Tensor, coarse: Tensor, is_sized: bool) -> None:
-    """The checks of the pretrained kind, which takes bytes, and any number of channels."""
-    _checks.floats("coarse", coarse)
+def _check_kinds(image: Tensor, coarse: Tensor) -> None:
     _checks.tensor("image", image)
-    is_bytes = image.dtype == torch.uint8
-    _checks.floats("image", image.new_empty((), dtype=torch.float32) if is_bytes else image, coarse)
-    if image.dim() != 4:
-        raise _checks.shape(
-            "image", image, "four dimensions, [N, 3, H, W]; add any with `unsqueeze`"
+    _checks.tensor("coarse", coarse)
+    if not coarse.is_floating_point() and not coarse.is_complex():
+        raise TypeError(
+            f"coarse has dtype {coarse.dtype}, but must be floating-point, and come after the "
+            "image. Class numbers must not be blended: give `guided_argmax` their logits, or their "
+            "`one_hot` masks as channels. Convert a mask or depth with `.to(torch.float32)`"
         )
-    if coarse.dim() != 4:
-        raise _checks.shape(
-            "coarse",
-            coarse,
-            "shape [N, C, h, w]; for a ViT's tokens [N, h·w, C], drop the class token, and use "
-            "`.transpose(1, 2).unflatten(2, (h, w))`",
-        )
-    if torch.jit.is_tracing():
-        return
-    (batch, colours, rows, columns), (samples, _, height, width) = image.shape, coarse.shape
+    _checks.floats("coarse", coarse)
+    is_whole = not image.is_floating_point() and not image.is_complex()
+    _checks.floats("image", image.new_empty((), dtype=torch.float32) if is_whole else image, coarse)
+
+
+def _wrong_dimensions(image: Tensor, coarse: Tensor) -> Exception:
+    name, x = ("image", image) if image.dim() != 4 else ("coarse", coarse)
+    fix = "add those that it lacks with `unsqueeze`"
+    if x.dim() > 4:
+        fix = "fold a clip's frames into the batch: [N, T, C, H, W] with `flatten(0, 1)`"
+    elif x is coarse and x.dim() == 3:
+        fix = "give masks [N, h, w] their channel with `unsqueeze(1)`"
+        shape = coarse.size(1) * image.size(3) / max(coarse.size(2) * image.size(2), 1)
+        if coarse.size(1) != coarse.size(2) and not 0.8 < shape < 1.25:
+            fix += (
+                ". For a ViT's tokens [N, h·w, C], drop the class token, and use "
+                "`.transpose(1, 2).unflatten(2, (h, w))`"
+            )
+    return _checks.shape(name, x, f"four dimensions, [N, C, H, W]; {fix}")
+
+
+def _check_sizes(image: Tensor, coarse: Tensor, is_sized: bool) -> None:
+    (batch, bands, rows, columns), (samples, channels, height, width) = image.shape, coarse.shape
     if height == 0 or width == 0:
         raise _checks.shape("coarse", coarse, "at least one row and column")
-    # A compiler would have to make a guard of this.
-    if not is_sized and not torch.compiler.is_compiling() and rows < height and columns < width:
-        raise _checks.shape(
-            "image",
-            image,
-            f"at least the height or the width of coarse, {list(coarse.shape)}; "
-            "the image comes first, so swap the two",
-        )
-    if colours != 3 and colours != 1:
-        needed = "1 or 3 channels, as [N, 3, H, W]; drop any alpha, or `permute` the channels"
+    if bands == 0 or rows == 0 or columns == 0 or (batch != samples and batch != 1):
+        needed = f"bands and pixels, and batch size 1 or that of coarse, {list(coarse.shape)}"
         raise _checks.shape("image", image, needed)
-    if rows == 0 or columns == 0 or (batch != samples and batch != 1):
-        needed = f"pixels, and batch size 1 or that of coarse, {list(coarse.shape)}"
+    # A compiler would have to make guards of these.
+    if is_sized or torch.compiler.is_compiling() or bands in (1, 3, 4):
+        return
+    if channels == 3 and rows < height and columns < width:
+        needed = "the photograph's, and coarse looks like that; swap the two, or give a size"
+        raise _checks.shape("image", image, needed)
+    if columns <= 4 < bands:
+        needed = "its bands first, as [N, 3, H, W]; use `permute(0, 3, 1, 2)`, or give a size"
         raise _checks.shape("image", image, needed)
 
 

@@ -106,7 +106,7 @@ def _in_plain_ops(task: Task, operands: Operands) -> Tensor:
 
 def _has_kernel(task: Task, input: Tensor) -> bool:
     return (
-        task.name != "cells"
+        _library.has_task(task)
         and not _library.MISSING
         and _library.takes(input)
         and input.numel() > 0

@@ -11,6 +11,7 @@ from torch.nn import functional
 from ._windows import is_for_onnx
 
 _SYMBOLIC_MAX: Callable[[int, int], int] = vars(torch)["sym_max"]
+_SYMBOLIC_MIN: Callable[[int, int], int] = vars(torch)["sym_min"]
 
 
 class Samples(NamedTuple):
@@ -29,6 +30,21 @@ class Grid(NamedTuple):
     guide_in_cells: Samples
     output_in_guide: Samples
     output_in_cells: Samples
+    # The guide's pixels in a cell. Then how wide each is in the image, and the most that it covers.
+    area: Tensor
+    widths: list[Tensor]
+    covered: list[int]
+
+
+class _Axis(NamedTuple):
+    """The places of a `Grid`'s samples, and how many the guide and the output have."""
+
+    places: list[Tensor]
+    pixels: int
+    outputs: int
+    parts: Tensor
+    width: Tensor
+    covered: int
 
 
 def _larger(a: int, b: int) -> int:
@@ -39,15 +55,23 @@ def _larger(a: int, b: int) -> int:
     return (a + b + abs(a - b)) // 2
 
 
+def _smaller(a: int, b: int) -> int:
+    if not torch.jit.is_scripting():
+        if torch.compiler.is_compiling():
+            return _SYMBOLIC_MIN(a, b)
+    return a + b - _larger(a, b)
+
+
 def grid_of(
     image: Tensor,
     coarse: Tensor,
     size: list[int] | None,
     extent: list[float] | None,
     corners: bool,
-    halved: bool,
+    resolution: str,
+    detail: int | None,
 ) -> Grid:
-    """A `halved` guide has half the image's resolution, but up to 4 pixels along a cell."""
+    """`Resolution` in kernels/src/grid.rs says what "full", "halved" and "detailed" mean."""
     has_double = (image.is_cpu or image.is_cuda) and not is_for_onnx()
     one = torch.ones([1], dtype=torch.float64 if has_double else torch.float32, device=image.device)
     rows, columns = [
@@ -58,18 +82,32 @@ def grid_of(
             image.size(2 + axis) if size is None else size[axis],
             None if extent is None else extent[axis::2],
             corners,
-            halved,
+            resolution,
+            detail,
         )
         for axis in [0, 1]
     ]
     is_usual = is_for_onnx() and extent is None and not corners
-    guide, output = [rows[1], columns[1]], [rows[2], columns[2]]
+    guide, output = [rows.pixels, columns.pixels], [rows.outputs, columns.outputs]
     return Grid(
-        Samples([rows[0][0], columns[0][0]], guide, is_usual),
-        Samples([rows[0][1], columns[0][1]], guide, is_for_onnx()),
-        Samples([rows[0][2], columns[0][2]], output, is_usual),
-        Samples([rows[0][3], columns[0][3]], output, is_usual),
+        Samples([rows.places[0], columns.places[0]], guide, is_usual),
+        Samples([rows.places[1], columns.places[1]], guide, is_for_onnx()),
+        Samples([rows.places[2], columns.places[2]], output, is_usual),
+        Samples([rows.places[3], columns.places[3]], output, is_usual),
+        rows.parts * columns.parts,
+        [rows.width, columns.width],
+        [rows.covered, columns.covered],
     )
+
+
+def _detailed(pixels: int, cells: int, misfit: int, detail: int | None) -> int:
+    """With no `misfit`, the grid starts and ends between pixels, and those are the output's."""
+    # Free sizes are multiplied by constants alone here, or a compiler would take hours to simplify.
+    above = (pixels + cells - 1 + _smaller(misfit, 1)) // cells
+    fitting = _larger(pixels // cells, (above - 1) // 2 * 2 + 1)
+    if detail is None:
+        return _smaller(fitting, 5) + 2 * _smaller(pixels // cells // 11, 1)
+    return _smaller(fitting, detail) - (1 - detail % 2) * _smaller(_larger(fitting - detail, 0), 1)
 
 
 def _places(
@@ -79,21 +117,28 @@ def _places(
     outputs: int,
     span: list[float] | None,
     corners: bool,
-    halved: bool,
-) -> tuple[list[Tensor], int, int]:
-    """A `Grid`'s places along one axis, and how many the guide and the output have."""
+    resolution: str,
+    detail: int | None,
+) -> _Axis:
+    misfit = 1 if corners else 0
     start, length, whole = one * 0, one * pixels, pixels
     if span is not None:
         start, length, whole = one * span[0], one * span[1], int(math.ceil(span[1]))
-    pixel, cell, ratio = one * pixels / outputs, length / cells, (whole + cells - 1) // cells
+        misfit += int(math.floor(span[0]) != span[0]) + int(whole != span[1])
+    pixel, cell, gaps = one * pixels / outputs, length / cells, cells
     if corners:
         # A single cell has no corners to align.
         gaps = _larger(cells - 1, 1)
         aligned = (length - pixel).clamp(min=1e-6) / gaps
         start = torch.where(one * cells > 1, start + (pixel - aligned) / 2, start)
         cell = torch.where(one * cells > 1, aligned, cell)
-        ratio = (_larger(whole - cells + gaps, 1) + gaps - 1) // gaps
-    parts = _larger((ratio + 1) // 2, ratio + 4 - _larger(ratio, 4)) if halved else ratio
+        whole = _larger(whole - cells + gaps, 1)
+    parts = ratio = (whole + gaps - 1) // gaps
+    if resolution == "halved":
+        parts = _larger((ratio + 1) // 2, _smaller(ratio, 4))
+    elif resolution == "detailed":
+        misfit = misfit + _larger(outputs - pixels, pixels - outputs)
+        parts = _detailed(whole, gaps, misfit, detail)
     guide = (torch.arange(cells * parts, dtype=one.dtype, device=one.device) + 0.5) / (one * parts)
     output = (torch.arange(outputs, dtype=one.dtype, device=one.device) + 0.5) * pixel - start
     places = [
@@ -102,7 +147,23 @@ def _places(
         output / cell * parts - 0.5,
         output / cell - 0.5,
     ]
-    return places, cells * parts, outputs
+    width = (cell / parts).clamp(min=1)
+    most = (ratio + (1 if corners else 0) + parts - 1) // parts + 1
+    return _Axis(places, cells * parts, outputs, one * parts, width, most)
+
+
+def covered(x: Tensor, grid: Grid) -> Tensor:
+    """The mean of `x` under each pixel of the guide, which counts as at least one pixel wide."""
+    for axis in [0, 1]:
+        dim, width = axis + 2, grid.widths[axis]
+        start = grid.guide_in_image.places[axis] + 0.5 - width / 2
+        pixels = torch.arange(grid.covered[axis], device=x.device)[:, None] + start.floor()
+        overlap = torch.minimum(pixels + 1, start + width) - torch.maximum(pixels, start)
+        weights = (overlap.clamp(min=0) / width).to(x.dtype)
+        inside = torch.minimum(pixels.clamp(min=0), torch.ones_like(width) * (x.size(dim) - 1))
+        taps = x.index_select(dim, inside.long().flatten()).unflatten(dim, weights.shape)
+        x = (taps * (weights[:, :, None] if axis == 0 else weights)).sum(dim)
+    return x
 
 
 def sample(x: Tensor, samples: Samples, is_finite: bool = True) -> Tensor:
@@ -117,15 +178,15 @@ def sample(x: Tensor, samples: Samples, is_finite: bool = True) -> Tensor:
     for dim in [3, 2]:
         last = torch.ones_like(places[dim - 2][:1]) * (x.size(dim) - 1)
         inside = torch.minimum(places[dim - 2].clamp(min=0), last)
-        before = inside.floor()
+        # A share under 1e-6 comes from rounding. It must not let a masked cell reach a sample.
+        before = (inside + 1e-6).floor()
         first = x.index_select(dim, before.long())
         second = x.index_select(dim, torch.minimum(before + 1, last).long())
-        share = (inside - before).to(x.dtype)
+        share = (inside - before).masked_fill(inside - before < 1e-6, 0).to(x.dtype)
         share = share[:, None] if dim == 2 else share
         if is_finite:
             x = torch.lerp(first, second, share)
         else:
             # This way an infinity stays one.
-            x = (first * (1 - share)).masked_fill(1 - share < 1e-6, 0)
-            x = x + (second * share).masked_fill(share < 1e-6, 0)
+            x = first * (1 - share) + (second * share).masked_fill(share == 0, 0)
     return x

@@ -19,11 +19,9 @@ class Holes(NamedTuple):
     # Of the 3×3 cells around each.
     least: Tensor
     largest: Tensor
-    # What the holes held, and 0 elsewhere, if there may be any.
-    values: Tensor | None
 
 
-def _highest(x: Tensor) -> Tensor:
+def highest(x: Tensor) -> Tensor:
     return functional.max_pool2d(x, 3, 1, 1)
 
 
@@ -32,22 +30,30 @@ def _tame(x: Tensor) -> Tensor:
     return x.masked_fill(x < -1e30, 0)
 
 
-def holes_of(p: Tensor) -> Holes:
-    # From 1e30 on a value counts as infinite, as the `finfo.min` of a mask means to.
-    is_hole = ~(p.detach().abs() < 1e30)
+def is_infinite(p: Tensor) -> Tensor:
+    """NaN counts as infinite, and so does 1e30 or more, as a mask's `finfo.min` means to."""
+    return ~(p.detach().abs() < 1e30)
+
+
+def values_of(p: Tensor) -> Tensor | None:
+    """What the holes hold, and 0 elsewhere, if there may be any."""
+    is_hole = is_infinite(p)
     if not torch.jit.is_scripting():
         if _checks.is_readable(is_hole) and not is_hole.any():
-            return Holes(p, -_highest(-p), _highest(p), None)
-    below = _highest((-p).masked_fill(is_hole, float("-inf")))
-    above = _highest(p.masked_fill(is_hole, float("-inf")))
-    middle = (_tame(_highest(above)) - _tame(_highest(below))) / 2
-    holes = p.detach().masked_fill(~is_hole, 0)
-    return Holes(torch.where(is_hole, middle, p), -_tame(below), _tame(above), holes)
+            return None
+    return p.detach().masked_fill(~is_hole, 0)
 
 
-def put_back(holes: Holes, output: Tensor, samples: Samples) -> Tensor:
-    """`output` with the holes in it. Its pixels lie among the cells as `samples` say."""
-    values = holes.values
+def holes_of(p: Tensor) -> Holes:
+    is_hole = is_infinite(p)
+    below = highest((-p).masked_fill(is_hole, float("-inf")))
+    above = highest(p.masked_fill(is_hole, float("-inf")))
+    middle = (_tame(highest(above)) - _tame(highest(below))) / 2
+    return Holes(torch.where(is_hole, middle, p), -_tame(below), _tame(above))
+
+
+def put_back(values: Tensor | None, output: Tensor, samples: Samples) -> Tensor:
+    """`output` with the holes' `values` in it. Its pixels lie among the cells as `samples` say."""
     if values is None:
         return output
     values = sample(values, samples, False)

@@ -14,15 +14,16 @@ from ._checks import FLOATS
 from ._plain import Task
 
 _TASKS = {"sum": 0, "mean": 1, "shrink": 2, "upsample": 3}
-_TASKS |= {"filter": 4, "coefficients": 5, "averaged": 6, "enlarge": 7, "classes": 8}
-ENLARGING = "enlarge", "classes"
+_TASKS |= {"filter": 4, "coefficients": 5, "averaged": 6, "pretrained": 7, "argmax": 8}
+# The last two are in programs that were exported with the first pretrained formula.
+_ENLARGING = "pretrained", "argmax", "enlarge", "classes"
 _BORDERS = {"shrink": 0, "reflect": 1, "symmetric": 2}
 _KINDS = {dtype: kind for kind, dtype in enumerate((*FLOATS, torch.uint8, torch.int64))}
 _ERRORS = {"V": ValueError, "M": torch.cuda.OutOfMemoryError, "R": RuntimeError}
 # `Call` and `Image` in call.rs, and `Scratch` in host.rs.
-_head, _image = struct.Struct("=qQqQ4qd5q10d").pack, struct.Struct("=Q9q").pack
+_head, _image = struct.Struct("=qQqQ4qd4q11d").pack, struct.Struct("=Q9q").pack
 _scratch = struct.Struct("=QQ").pack
-_NONE, _NO_SCRATCH, _ZEROS = bytes(80), _scratch(0, 0), [0.0] * 10
+_NONE, _NO_SCRATCH, _ZEROS = bytes(80), _scratch(0, 0), [0.0] * 11
 
 
 def _openmp(folder: Path) -> int:
@@ -76,6 +77,10 @@ def takes(x: Tensor) -> bool:
     return bool(x.is_cpu or (x.is_cuda and torch.version.hip is None))
 
 
+def has_task(task: Task) -> bool:
+    return task.name in _TASKS
+
+
 def is_channels_last(x: Tensor) -> bool:
     return x.stride(1) == 1 and x.size(1) > 1
 
@@ -85,8 +90,7 @@ class _Call:
 
     def __init__(self, task: Task, operands: Sequence[Tensor | None], flag: Tensor) -> None:
         self.device, self.kept, weights, largest = flag.device, [flag], operands[3], None
-        numbers = task.numbers or []
-        if weights is not None and task.name not in ENLARGING:
+        if weights is not None and task.name not in _ENLARGING:
             largest = weights.detach().nan_to_num(0, 0, 0).amax((2, 3), keepdim=True)
             self.kept.append(largest)
         index, stream = -1, 0
@@ -95,9 +99,8 @@ class _Call:
         self.bytes = _head(
             *(index, stream, torch.get_num_threads(), flag.data_ptr()),
             *(_TASKS[task.name], *(task.sides or (0, 0)), _BORDERS[task.border], task.eps),
-            *(task.joint, task.single, task.weighted, task.corners, len(numbers)),
-            *numbers,
-            *_ZEROS[len(numbers) :],
+            *(task.joint, task.single, task.weighted, task.corners),
+            *(task.numbers or _ZEROS),
         ) + self.describe((*operands, largest))
 
     def describe(self, images: Sequence[Tensor | None]) -> bytes:
@@ -146,8 +149,8 @@ def output_size(task: Task, guide: Tensor | None, input: Tensor, weighted: bool)
     batch, channels, height, width = input.shape
     if guide is None:
         return input.shape if task.name in ("sum", "mean") else (batch, channels, *task.sides)
-    if task.name in ENLARGING:
-        return batch, 1 if task.name == "classes" else channels, *(task.sides or guide.shape[2:])
+    if task.name in _ENLARGING:
+        return batch, 1 if task.dtype == torch.int64 else channels, *(task.sides or guide.shape[2:])
     maps = guide.shape[1] + 1 if task.joint else 2
     if task.name == "upsample":
         return batch, (channels - int(task.weighted)) // maps, *guide.shape[2:]

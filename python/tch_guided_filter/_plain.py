@@ -16,8 +16,8 @@ class Task(NamedTuple):
     """A primitive, and its options. Its tensors are a guide, an input, a map of eps and weights."""
 
     # "sum" or "mean" of windows. A fit's "filter", "coefficients", or those "averaged". "upsample"
-    # of coefficients, bilinear "shrink", or the means of "cells". The pretrained upsampler's
-    # "enlarge" and "classes" have their twin in pretrained.py.
+    # of coefficients, bilinear "shrink", or the means of "cells". The upsampler's "pretrained"
+    # and "argmax" have their twin in pretrained.py, as its first "enlarge" and "classes" do.
     name: str
     # Those of a window, or of the output.
     sides: list[int]
@@ -33,7 +33,7 @@ class Task(NamedTuple):
     corners: bool = False
     # Whether float32 must do for any eps, as in ONNX.
     centred: bool = False
-    # The pretrained upsampler's extent if it has one, and then its statistics if it has any.
+    # The upsampler's extent, statistics and detail, with zeros for those that it does not have.
     numbers: list[float] | None = None
 
 

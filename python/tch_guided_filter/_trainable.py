@@ -11,7 +11,7 @@ from ._arguments import Statistics, checked_options
 from ._dispatch import run
 from ._functional import applied, is_channels_last, is_single, working
 from ._grid import Grid, grid_of, sample
-from ._holes import holes_of, put_back
+from ._holes import holes_of, put_back, values_of
 from ._plain import Task, cleaned, stored
 from ._upsampling import cell_means, guide_of, lines, standardised
 
@@ -36,8 +36,13 @@ def prepared(
     extent: list[float] | None,
     corners: bool,
     statistics: Statistics | None,
+    detail: int | None = None,
 ) -> Prepared:
     if not torch.jit.is_scripting():
+        if detail is not None:
+            raise ValueError(
+                f"detail is {detail}, but must be left out: this kind's guide has every pixel"
+            )
         _checks.image("coarse", coarse)
         _checks.channels("coarse", coarse, channels)
         _checks.image("image", image, coarse)
@@ -46,7 +51,7 @@ def prepared(
     # A NaN would reach every parameter's gradient, so it is taken out here.
     x, bad = cleaned(image.to(torch.promote_types(coarse.dtype, torch.float32)))
     x, bad = standardised(x, statistics), bad.any(1, keepdim=True).to(torch.float32)
-    grid = grid_of(image, coarse, size, extent, corners, False)
+    grid = grid_of(image, coarse, size, extent, corners, "full", None)
     if size is None and extent is None and not corners:
         return Prepared(x, bad, grid, False)
     return Prepared(sample(x, grid.guide_in_image), sample(bad, grid.guide_in_image), grid, True)
@@ -64,12 +69,15 @@ def upsampled(
     if not torch.jit.is_scripting():
         _checks.choices(backend=backend)
     guide = guide_of(image.standard, learned)
-    low, holes = cell_means(guide, coarse, backend), holes_of(coarse.to(guide.dtype))
+    low, p = cell_means(guide, coarse, backend), coarse.to(guide.dtype)
+    holes = values_of(p)
+    if holes is not None:
+        p = holes_of(p).filled
     single = is_single("double", low.dtype, low)
     fit = Task("averaged", [3, 3], working(single), False, single, "shrink", 1.0, True)
     # Within these bounds `exp` gives neither zero nor infinity in float32.
     eps = log_eps.to(low.dtype).clamp(-80, 80).exp()[None, :, None, None]
-    a, b = lines(run(fit, backend, low, holes.filled, eps), low, holes.filled, gain, smoothing)
+    a, b = lines(run(fit, backend, low, p, eps), low, p, gain, smoothing)
     spoiled = functional.max_pool2d(cell_means(image.bad, coarse, backend), 5, 1, 2) > 0
     b = b.masked_fill(spoiled, float("nan"))
     if image.is_placed:

@@ -29,17 +29,28 @@ def for_network(standard: Tensor, like: Tensor) -> Tensor:
     return stored(standard.to(like.dtype), True)
 
 
-def guide_of(standard: Tensor, learned: Tensor) -> Tensor:
+def guide_of(
+    standard: Tensor, learned: Tensor, contrast: float = 0.25, soft_limit: float = 0.1
+) -> Tensor:
     """The guide, from the `standard` image and from what the network has `learned` of it."""
     padding = [0, 0, 0, 0, 0, learned.size(1) - standard.size(1)]
-    guide = learned.to(standard.dtype) + functional.pad(standard / 4, padding)
+    guide = learned.to(standard.dtype) + functional.pad(standard * contrast, padding)
     # The limit on its length keeps a highlight from being extrapolated far beyond the fitted cells.
-    return guide * ((guide * guide).sum(1, keepdim=True) + 0.1).rsqrt()
+    return guide * ((guide * guide).sum(1, keepdim=True) + soft_limit).rsqrt()
 
 
 def cell_means(x: Tensor, coarse: Tensor, backend: str) -> Tensor:
     task = Task("cells", list(coarse.shape[2:]), x.dtype, False, x.dtype != torch.float64)
     return run(task, backend, None, x)
+
+
+def solved(rows: list[Tensor], eps: Tensor) -> list[Tensor]:
+    """The slopes of 4 features. A row has the covariances with those, and then with the map."""
+    for k in range(4):
+        # Each step ends a column.
+        pivot = rows[k][:, 1:] / (rows[k][:, :1] + eps[k : k + 1])
+        rows = [pivot if j == k else rows[j][:, 1:] - rows[j][:, :1] * pivot for j in range(4)]
+    return rows
 
 
 def lines(

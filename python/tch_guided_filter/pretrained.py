@@ -1,7 +1,6 @@
 """The pretrained upsampler: one line in place of `interpolate`, with no training."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,15 +12,11 @@ from ._arguments import Statistics, checked
 from ._dispatch import TWINS, run
 from ._enlarging import guides, prepared, upsampled
 from ._functional import is_channels_last
+from ._numbers import VALUES
 from ._plain import Task
-from ._upsampling import for_network
+from ._upsampling import for_network, standardised
 from ._windows import is_for_onnx
 
-# The crate has the same file.
-_LINES = [
-    line.split() for line in Path(__file__).with_name("upsampler.txt").read_text().splitlines()
-]
-VALUES = {name: [float(value) for value in values] for name, *values in _LINES}
 _FLAT = tuple(value for values in VALUES.values() for value in values)
 with torch.inference_mode(False):
     _WEIGHTS = torch.tensor(_FLAT, dtype=torch.float32, device="cpu")
@@ -39,27 +34,31 @@ def guided_upsample(
     extent: Sequence[float] | None = None,
     align_corners: bool = False,
     statistics: tuple[Numbers, Numbers] | None = None,
+    detail: int | None = None,
 ) -> Tensor:
     """Brings a coarse map, such as logits, masks or depth, to the size of `image`, with its edges.
 
-    It stands in for bilinear `interpolate`. Each output lies within the range of the cells within 2
-    of its own, and a cell that is not finite spreads as it does there. Gradients reach both.
+    It stands in for bilinear `interpolate`, and gives the same where the map is a plane or the
+    image is blank. Each output lies within the range of the cells within 2 of its own. A cell that
+    is masked or not finite spreads as it does there. Gradients reach both arguments.
     `GuidedUpsampler.pretrained()` is the same function as a layer to fine-tune.
 
     Args:
-        image: `[N or 1, 1 or 3, H, W]`, as bytes or as floats on any scale.
+        image: `[N or 1, bands, H, W]`, as integers or as floats, on any scale.
         coarse: `[N, C, h, w]`.
         size: the output's height and width, in place of the image's. It still covers the image.
         extent: what the coarse grid covers, in the image's pixels: `(top, left, height, width)`. It
             may be fractional, and may reach beyond the image, as a letterbox does.
         align_corners: as in `interpolate`.
         statistics: `(mean, std)` to standardise the image by, in its own units, in place of its
-            own. Each is a number, or one for each channel. Tiles of a picture then agree.
+            own. Each is a number, or one for each band. Tiles of a picture then agree.
+        detail: the most pixels that the guide has along a cell. By default that is 5, or 7 from a
+            ratio of 11, which suits classes and depth. A large one gives the image's own, for hair.
 
     Returns:
         `[N, C, H, W]`, of the dtype of `coarse`.
     """
-    options: tuple[Any, Any, bool, Any] = size, extent, align_corners, statistics
+    options: tuple[Any, Any, bool, Any, Any] = size, extent, align_corners, statistics, detail
     return _upsample(image, coarse, *options)
 
 
@@ -71,9 +70,10 @@ def guided_argmax(
     extent: Sequence[float] | None = None,
     align_corners: bool = False,
     statistics: tuple[Numbers, Numbers] | None = None,
+    detail: int | None = None,
 ) -> Tensor:
     """`guided_upsample(...).argmax(1)`, as `[N, H, W]`. It never holds the upsampled logits."""
-    options: tuple[Any, Any, bool, Any] = size, extent, align_corners, statistics
+    options: tuple[Any, Any, bool, Any, Any] = size, extent, align_corners, statistics, detail
     return _argmax(image, logits, *options)
 
 
@@ -85,11 +85,12 @@ def _upsample(
     extent: list[float] | None = None,
     align_corners: bool = False,
     statistics: Statistics | None = None,
+    detail: int | None = None,
     weights: Tensor = _WEIGHTS,
 ) -> Tensor:
     if not torch.jit.is_scripting():
         weights = _weights_for(coarse)
-    return enlarged(image, coarse, weights, size, extent, align_corners, statistics, False)
+    return enlarged(image, coarse, weights, size, extent, align_corners, statistics, detail, False)
 
 
 def _argmax(
@@ -99,11 +100,13 @@ def _argmax(
     extent: list[float] | None = None,
     align_corners: bool = False,
     statistics: Statistics | None = None,
+    detail: int | None = None,
     weights: Tensor = _WEIGHTS,
 ) -> Tensor:
     if not torch.jit.is_scripting():
         weights = _weights_for(logits)
-    return enlarged(image, logits, weights, size, extent, align_corners, statistics, True)[:, 0]
+    best = enlarged(image, logits, weights, size, extent, align_corners, statistics, detail, True)
+    return best[:, 0]
 
 
 def enlarged(
@@ -114,43 +117,46 @@ def enlarged(
     extent: list[float] | None,
     corners: bool,
     statistics: Statistics | None,
+    detail: int | None,
     classes: bool,
 ) -> Tensor:
-    """The upsampled map or its `classes`, with all of the `weights` in one vector."""
+    """The upsampled map or its `classes`. `weights` has all that are learned, in one vector."""
     if not torch.jit.is_scripting():
-        return _routed(image, coarse, weights, size, extent, corners, statistics, classes)
-    return _in_plain_ops(image, coarse, weights, size, extent, corners, statistics, classes)
+        return _routed(image, coarse, weights, size, extent, corners, statistics, detail, classes)
+    return _in_plain_ops(image, coarse, weights, size, extent, corners, statistics, detail, classes)
 
 
 def _routed(image: Tensor, coarse: Tensor, weights: Tensor, *options: Any) -> Tensor:
-    size, extent, corners, statistics, classes = options
-    size, extent, statistics = checked(image, coarse, size, extent, statistics)
+    size, extent, corners, statistics, detail, classes = options
+    size, extent, statistics, detail = checked(image, coarse, size, extent, statistics, detail)
     _checks.floats("the layer", weights, coarse)
     is_recorded = torch.jit.is_tracing() or is_for_onnx()
     if classes:
         if not is_recorded and coarse.size(1) == 0:
             raise _checks.shape("logits", coarse, "at least one channel")
         image, coarse = image.detach(), coarse.detach()
-    if (
-        is_recorded
-        or coarse.dtype == torch.float64
-        or not _library.takes(coarse)
-        or coarse.numel() == 0
-    ):
-        return _in_plain_ops(image, coarse, weights, size, extent, corners, statistics, classes)
-    numbers = (extent or []) + [value for each in statistics or () for value in (each * 3)[:3]]
+    if is_recorded or not _library.takes(coarse) or coarse.numel() == 0:
+        options = size, extent, corners, statistics, detail, classes
+        return _in_plain_ops(image, coarse, weights, *options)
+
+    if not image.is_floating_point() and image.dtype != torch.uint8:
+        image = image.to(torch.promote_types(coarse.dtype, torch.float32))
+    if statistics and max(map(len, statistics)) > 3:
+        # The kernels take the statistics of three bands.
+        wide = image.to(torch.promote_types(coarse.dtype, torch.float32))
+        image, statistics = standardised(wide, statistics), ([0.0], [1.0])
+    if len(weights) < len(_FLAT):
+        weights = torch.cat([weights, _weights_for(coarse)[len(weights) :]])
+    numbers = None
+    if extent or statistics or detail:
+        means, deviations = ((each * 3)[:3] for each in statistics or ([0.0], [0.0]))
+        numbers = [*(extent or [0.0] * 4), *means, *deviations, float(detail or 0)]
+    channels_last = is_channels_last(coarse) and not classes
+    name, dtype = ("argmax", torch.int64) if classes else ("pretrained", coarse.dtype)
     task = Task(
-        "enlarge",
-        size or [],
-        coarse.dtype,
-        is_channels_last(coarse),
-        True,
-        corners=bool(corners),
-        numbers=numbers or None,
+        name, size or [], dtype, channels_last, True, corners=bool(corners), numbers=numbers
     )
-    if classes:
-        task = Task("classes", task.sides, torch.int64, False, *task[4:])
-    return run(task, "auto", image.expand(-1, 3, -1, -1), coarse, None, weights.view(1, 1, 1, -1))
+    return run(task, "auto", image, coarse, None, weights.view(1, 1, 1, -1))
 
 
 def _in_plain_ops(
@@ -161,25 +167,28 @@ def _in_plain_ops(
     extent: list[float] | None,
     corners: bool,
     statistics: Statistics | None,
+    detail: int | None,
     classes: bool,
+    is_first: bool = False,
 ) -> Tensor:
-    standard, grid = prepared(image, coarse, size, extent, corners, statistics)
-    parts = weights.to(coarse.device, standard.dtype).split([48, 16, 64, 4, 4, 1, 1])
+    colours, grid = prepared(image, coarse, size, extent, corners, statistics, detail, is_first)
+    parts = weights[:138].to(coarse.device, colours.dtype).split([48, 16, 64, 4, 4, 1, 1])
     hidden = functional.conv2d(
-        for_network(standard, parts[0]), parts[0].reshape(16, 3, 1, 1), parts[1]
+        for_network(colours, parts[0]), parts[0].reshape(16, 3, 1, 1), parts[1]
     )
     learned = functional.conv2d(hidden.relu(), parts[2].reshape(4, 16, 1, 1), parts[3])
-    guide, vectors = guides(standard, learned, coarse, "auto"), list(parts[4:])
+    guide, vectors = guides(colours, learned, coarse, "auto", is_first), list(parts[4:])
     if not classes:
-        return upsampled(grid, guide, coarse, vectors, "auto")
+        return upsampled(grid, guide, coarse, vectors, "auto", is_first)
     together = 8
     if not torch.jit.is_scripting():
         if not torch.jit.is_tracing() and not torch.compiler.is_compiling():
             together = min(max(2**21 // (image.size(2) * image.size(3)), 1), together)
     groups = coarse.split(together, 1)
-    most, winners = upsampled(grid, guide, groups[0], vectors, "auto").max(1, keepdim=True)
+    most, winners = upsampled(grid, guide, groups[0], vectors, "auto", is_first).max(1, True)
     for index in range(1, len(groups)):
-        value, winner = upsampled(grid, guide, groups[index], vectors, "auto").max(1, keepdim=True)
+        output = upsampled(grid, guide, groups[index], vectors, "auto", is_first)
+        value, winner = output.max(1, True)
         # As in `argmax`, the first NaN wins.
         stays = (value <= most) | most.isnan()
         most, winners = (
@@ -190,16 +199,20 @@ def _in_plain_ops(
 
 
 def _twin(task: Task, image: Tensor, coarse: Tensor, _: None, weights: Tensor) -> Tensor:
-    numbers, size = task.numbers or [], task.sides or list(image.shape[2:])
-    extent = numbers[:4] if len(numbers) in (4, 10) else None
-    statistics = (numbers[-6:-3], numbers[-3:]) if len(numbers) >= 6 else None
-    classes = task.name == "classes"
-    return _in_plain_ops(
-        image, coarse, weights.view(-1), size, extent, task.corners, statistics, classes
-    )
+    numbers, is_first = task.numbers or [], task.name in ("enlarge", "classes")
+    if is_first and len(numbers) == 6:
+        # Those tasks leave out what they do not have.
+        numbers = [0.0] * 4 + numbers
+    numbers = numbers + [0.0] * (11 - len(numbers))
+    extent = numbers[:4] if any(numbers[:4]) else None
+    bands = image.size(1) if image.size(1) <= 3 else 1
+    statistics = (numbers[4 : 4 + bands], numbers[7 : 7 + bands]) if numbers[7] else None
+    size, detail = task.sides or list(image.shape[2:]), int(numbers[10]) or None
+    options = size, extent, task.corners, statistics, detail, task.dtype == torch.int64
+    return _in_plain_ops(image, coarse, weights.view(-1), *options, is_first)
 
 
-TWINS.update(enlarge=_twin, classes=_twin)
+TWINS.update(pretrained=_twin, argmax=_twin, enlarge=_twin, classes=_twin)
 
 
 def _weights_for(coarse: Tensor) -> Tensor:

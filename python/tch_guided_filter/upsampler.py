@@ -10,8 +10,9 @@ from ._arguments import Statistics
 from ._checks import Backend, whole
 from ._functional import apply_coefficients as _apply_coefficients
 from ._initialised import Initialised, is_loaded
+from ._numbers import VALUES
 from ._upsampling import for_network
-from .pretrained import VALUES, enlarged
+from .pretrained import enlarged
 
 # These look at sizes, so torch.fx must record them whole, by names of this module.
 _prepared_any, _guides, _enlarged = _enlarging.prepared, _enlarging.guides, _enlarging.upsampled
@@ -62,7 +63,9 @@ class GuidedUpsampler(Initialised):
             raise ValueError(
                 "the pretrained layer's widths are fixed; give channels to choose them"
             )
-        self.log_eps = nn.Parameter(torch.empty(self.guide[-1].out_channels))
+        # Whether it was stored with the first pretrained formula, which it then keeps.
+        self.is_first = False
+        self.log_eps = nn.Parameter(torch.empty(guide_channels if self.channels else (2, 4)))
         self.gain = nn.Parameter(torch.empty(channels or 1))
         self.smoothing = nn.Parameter(torch.empty(channels or 1))
         self.reset_parameters()
@@ -74,10 +77,31 @@ class GuidedUpsampler(Initialised):
 
     def reset_parameters(self) -> None:
         first_value = _first_at_random if self.channels else _first_pretrained
+        if not self.channels:
+            self._take_formula(is_loaded(self.log_eps) and self.log_eps.dim() == 1)
         with torch.no_grad():
             for name, parameter in self.named_parameters():
                 if not is_loaded(parameter):
                     first_value(name, parameter)
+
+    def _take_formula(self, is_first: bool) -> None:
+        """Today's formula is marked by a second row in `log_eps`, which takes no part in it."""
+        self.is_first, shape = is_first, (4,) if is_first else (2, 4)
+        if self.log_eps.shape != shape:
+            self.log_eps.data, self.log_eps.grad = self.log_eps.new_zeros(shape), None
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        saved = state.get(f"{prefix}log_eps")
+        if not self.channels and saved is not None and saved.shape in ((4,), (2, 4)):
+            # The Rust layer cannot drop the row, so for the first formula it repeats the other.
+            if type(saved) is Tensor and saved.dim() == 2 and not saved.is_meta:
+                if (saved[0] - saved[1]).abs().max() < 1e-3:
+                    saved = state[f"{prefix}log_eps"] = saved.mean(0)
+            self._take_formula(saved.dim() == 1)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"is_first": state["channels"] == 0} | state)  # type: ignore[no-untyped-call, unused-ignore]
 
     def forward(
         self,
@@ -87,6 +111,7 @@ class GuidedUpsampler(Initialised):
         extent: list[float] | None = None,
         align_corners: bool = False,
         statistics: Statistics | None = None,
+        detail: int | None = None,
     ) -> Tensor:
         """Brings `coarse` to the size of `image`, and returns `[N, channels, H, W]` of its dtype.
 
@@ -94,12 +119,13 @@ class GuidedUpsampler(Initialised):
             image: `[N or 1, image_channels, H, W]`, in [0, 1], 0–255 or normalised.
             coarse: `[N, channels, h, w]`, at any ratio. The grids line up as in `interpolate`.
             size, extent, align_corners, statistics: as for `guided_upsample`.
+            detail: the same, for the pretrained kind.
         """
         if self.channels == 0:
-            return self._pretrained(image, coarse, size, extent, align_corners, statistics)
+            return self._pretrained(image, coarse, size, extent, align_corners, statistics, detail)
         colours = self.guide[0].in_channels
         ready = _prepared(
-            image, coarse, colours, self.channels, size, extent, align_corners, statistics
+            image, coarse, colours, self.channels, size, extent, align_corners, statistics, detail
         )
         learned = self.guide(for_network(ready[0], self.log_eps))
         return _upsampled(
@@ -114,18 +140,22 @@ class GuidedUpsampler(Initialised):
         extent: list[float] | None,
         corners: bool,
         statistics: Statistics | None,
+        detail: int | None,
     ) -> Tensor:
-        vectors: list[Tensor] = [self.log_eps, self.gain, self.smoothing]
+        is_first = self.is_first
+        log_eps = self.log_eps if is_first else self.log_eps[0]
+        vectors: list[Tensor] = [log_eps, self.gain, self.smoothing]
         if not torch.jit.is_scripting():
-            if self.backend == "auto" and _is_untouched(self.guide):
+            if self.backend == "auto" and not is_first and _is_untouched(self.guide):
                 first, last = self.guide[0], self.guide[2]
                 parts = [first.weight, first.bias, last.weight, last.bias, *vectors]
                 weights = torch.cat([part.flatten() for part in parts])
-                return enlarged(image, coarse, weights, size, extent, corners, statistics, False)
-        ready = _prepared_any(image, coarse, size, extent, corners, statistics)
+                options = size, extent, corners, statistics, detail
+                return enlarged(image, coarse, weights, *options, False)
+        ready = _prepared_any(image, coarse, size, extent, corners, statistics, detail, is_first)
         learned = self.guide(for_network(ready[0], self.log_eps))
-        guides = _guides(ready[0], learned, coarse, self.backend)
-        return _enlarged(ready[1], guides, coarse, vectors, self.backend)
+        guides = _guides(ready[0], learned, coarse, self.backend, is_first)
+        return _enlarged(ready[1], guides, coarse, vectors, self.backend, is_first)
 
     def extra_repr(self) -> str:
         kind = f"channels={self.channels}" if self.channels else "pretrained"
@@ -158,7 +188,8 @@ def _pretrained_network() -> nn.Sequential:
 
 
 def _first_pretrained(name: str, parameter: Tensor) -> None:
-    values = torch.tensor(VALUES[name], dtype=torch.float32, device="cpu")
+    marker = [0.0] * 4 if name == "log_eps" else []
+    values = torch.tensor(VALUES[name] + marker, dtype=torch.float32, device="cpu")
     parameter.copy_(values.view(parameter.shape))
 
 

@@ -75,10 +75,60 @@ def test_the_image_may_be_bytes_or_on_any_scale(call):
     assert_agree([layer(image[:, :1], coarse)], [layer(image[:, [0, 0, 0]], coarse)], 2e-6)
 
 
+def test_missing_and_extreme_pixels_do_not_matter_elsewhere(call):
+    layer, image, size = call
+    image, coarse = image.repeat(1, 1, 5, 1), torch.rand(1, 2, 30, size[1])
+    third = image.size(2) // 3
+    image[..., -1, 3] = torch.nan
+
+    def far(value, step):
+        other = image.clone()
+        other[..., :third:step, ::step] = value
+        return layer(other, coarse)[..., 2 * third :, :]
+
+    for extreme in 50, -9999, -3.4e38:
+        assert_agree([far(extreme, 1)], [far(torch.nan, 1)], 2e-6)
+        assert_agree([far(extreme, 13)], [far(0.5, 13)], 0.01)
+    for other in image * 1e-6, image * 3e4 - 4e4:
+        assert_agree([layer(other, coarse)], [layer(image, coarse)], 4e-5)
+
+
+def test_the_image_may_have_any_bands_and_any_integers(call):
+    layer, image, size = call
+    image, coarse = (image * 100).round(), torch.rand(1, 2, *size)
+    wanted, opaque = layer(image, coarse), torch.ones_like(image[:, :1])
+    others = [image.to(dtype) for dtype in (torch.int8, torch.uint16, torch.int32, torch.int64)]
+    others += [torch.cat([image.repeat_interleave(each, 1), opaque], 1) for each in (1, 4)]
+    for other in others:
+        assert_agree([layer(other, coarse)], [wanted], 4e-6)
+
+
+def test_it_is_bilinear_for_a_plane_a_blank_image_or_a_larger_map(call):
+    layer, photo, size = call
+    plane = 0.3 * torch.arange(size[0])[:, None] - 0.7 * torch.arange(size[1])
+    for image, coarse in [
+        (photo, plane[None, None]),
+        (photo * 0 + 0.3, torch.rand(1, 2, *size)),
+        (photo, torch.rand(1, 3, 100, 128)),
+    ]:
+        assert_agree([layer(image, coarse)], [up(coarse.double(), image.shape[2:]).float()], 2e-6)
+
+
+@pytest.mark.parametrize("mask", [-1e4, -1e9])
+def test_a_masked_logit_spreads_as_in_bilinear_upsampling_and_moves_no_other(call, mask):
+    layer, image, size = call
+    is_masked = torch.rand(1, 2, *size) < 0.1
+    coarse = (torch.rand(1, 2, *size) + 5).masked_fill(is_masked, mask)
+    output, share = layer(image, coarse), up(is_masked.double(), image.shape[2:])
+    assert (output - 5.5).masked_fill(share > 1e-9, 0).abs().max() <= 0.5
+    assert (output - up(coarse.double(), image.shape[2:])).abs().max() <= 1 + 1e-6 * -mask
+
+
 @pytest.mark.parametrize(
     "options",
     [
         {},
+        {"detail": 11},
         {"size": (77, 20)},
         {"align_corners": True, "statistics": (0.4, [0.2, 0.3, 0.4])},
         {"extent": (-7.5, 4, 70, 61.25)},
@@ -113,6 +163,7 @@ def test_a_hook_on_the_guide_is_called_in_place_of_the_kernel():
 @pytest.mark.parametrize("ratio", [3, 8, 14])
 def test_with_statistics_a_tile_is_the_whole_picture_from_four_cells_inside(ratio):
     image, coarse = torch.rand(1, 3, 16 * ratio, 16 * ratio), torch.rand(1, 2, 16, 16)
+    coarse[torch.rand(coarse.shape) < 0.04] = torch.nan
 
     def part(x, unit, start, side):
         return x.narrow(2, start * unit, side * unit).narrow(3, start * unit, side * unit)
@@ -121,7 +172,8 @@ def test_with_statistics_a_tile_is_the_whole_picture_from_four_cells_inside(rati
         part(image, ratio, 3, 11), part(coarse, 1, 3, 11), statistics=(0.45, 0.225)
     )
     whole = ours.guided_upsample(image, coarse, statistics=(torch.full((3, 1, 1), 0.45), [0.225]))
-    assert_agree([part(tile, ratio, 4, 3)], [part(whole, ratio, 7, 3)], 2e-6)
+    tile, whole = part(tile, ratio, 4, 3), part(whole, ratio, 7, 3)
+    assert_agree([tile.nan_to_num(-1)], [whole.nan_to_num(-1)], 2e-6)
 
 
 @pytest.mark.parametrize("make", [ours.GuidedUpsampler.pretrained, lambda: ours.GuidedUpsampler(2)])
@@ -159,9 +211,15 @@ def test_the_argmax_is_that_of_the_upsampled_logits(dtype):
 
 IMAGE, COARSE = torch.rand(1, 3, 32, 32), torch.rand(1, 3, 4, 4)
 MISTAKES = {
-    "swap the two": lambda: ours.guided_upsample(COARSE, IMAGE),
+    "swap the two": lambda: ours.guided_upsample(torch.rand(1, 21, 4, 4), IMAGE),
     "ViT's tokens": lambda: ours.guided_upsample(IMAGE, torch.rand(1, 16, 384)),
-    "1 or 3 channels": lambda: ours.guided_upsample(IMAGE.permute(0, 2, 3, 1), COARSE),
+    "a clip's frames": lambda: ours.guided_upsample(IMAGE[None], COARSE[None]),
+    r"masks \[N, h, w\] their channel with `unsqueeze\(1\)`$": lambda: ours.guided_upsample(
+        IMAGE, COARSE[0]
+    ),
+    "detail is 0": lambda: ours.guided_upsample(IMAGE, COARSE, detail=0),
+    "has every pixel": lambda: ours.GuidedUpsampler(3)(IMAGE, COARSE, detail=5),
+    "its bands first": lambda: ours.guided_upsample(IMAGE.permute(0, 2, 3, 1), COARSE),
     "at least one channel": lambda: ours.guided_argmax(IMAGE, COARSE[:, :0]),
     "size is 0": lambda: ours.guided_upsample(IMAGE, COARSE, size=(0, 5)),
     "a positive height": lambda: ours.guided_upsample(IMAGE, COARSE, extent=(0, 0, -4, 4)),
@@ -174,6 +232,11 @@ MISTAKES = {
 def test_a_mistake_gets_an_error_that_names_the_fix(fix):
     with pytest.raises(ValueError, match=fix):
         MISTAKES[fix]()
+
+
+def test_class_numbers_are_not_to_be_converted():
+    with pytest.raises(TypeError, match="must not be blended.*`one_hot`"):
+        ours.guided_upsample(IMAGE, COARSE.argmax(1, keepdim=True))
 
 
 @pytest.mark.parametrize("backend", ["auto", "tensor"])

@@ -107,7 +107,7 @@ def test_torchscript_has_plain_ops_only_and_serves_every_size(name, how, tmp_pat
     (torch.jit.trace(layer, x) if how == "trace" else torch.jit.script(layer)).save(
         str(tmp_path / "layer.pt")
     )
-    loaded, x = torch.jit.load(tmp_path / "layer.pt"), arguments(name, batch=3, size=(14, 9))
+    loaded, x = torch.jit.load(tmp_path / "layer.pt"), arguments(name, batch=3, size=(7, 12))
     assert "tch_guided_filter::" not in str(loaded.inlined_graph)
     assert_agree(results(loaded, x), results(layer, x), 1e-5)
 

@@ -4,7 +4,8 @@ use crate::bridge;
 use crate::helpers::host::on_host;
 use crate::helpers::pattern::noise;
 use crate::helpers::resize::bilinear;
-use crate::layers::pretrained::{enlarge, weights};
+use crate::layers::numbers;
+use crate::layers::pretrained::enlarge;
 use crate::{
     Alignment, Backend, Border, Extras, FastGuidedFilter, GuidedFilter, Mode, Precision, Result, Route,
     UpsampleOptions,
@@ -183,7 +184,7 @@ impl Case {
         let (guide, input) = (pattern(self.guides, 0.7)?, pattern(1, 1.1)?);
         let shrink = |image: &Tensor| bilinear(image, size.map(|len| len / 8), Alignment::HalfPixel);
         let x = match (self.upsampling, self.weighted) {
-            _ if self.pretrained => vec![guide, shrink(&input)?, weights()?.f_view([1, 1, 1, -1])?],
+            _ if self.pretrained => vec![guide, shrink(&input)?, numbers::all()?.f_view([1, 1, 1, -1])?],
             (true, _) => vec![shrink(&guide)?, shrink(&input)?, guide],
             (_, true) => vec![guide, input, pattern(1, 1.9)?],
             _ => vec![guide, input],

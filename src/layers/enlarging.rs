@@ -1,20 +1,30 @@
 //! The pretrained upsampler in plain ops, which its kernels are held to.
 
+use super::colours::colours;
 use super::grid::{UpsampleOptions, sample};
 use super::holes::Holes;
-use super::upsampling::{Weights, standardised};
-use super::windows;
+use super::numbers::fixed;
+use super::upsampling::{USUAL_LIMITS, Weights};
+use super::{first, windows};
 use crate::helpers::cast::{Cast, at_least_single};
-use crate::helpers::finite::zeroed;
 use crate::helpers::shape::extent;
 use crate::helpers::storage::Storage;
 use crate::{Alignment, Backend, Result, bridge};
-use kernels::Grid;
+use kernels::{Grid, Resolution};
 use tch::Tensor;
+
+/// Which steps a call takes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Formula {
+    /// Those of `first.rs`.
+    First,
+    Current,
+}
 
 /// What all channels of a call share.
 pub struct Enlarger<'a> {
     weights: &'a Weights,
+    formula: Formula,
     backend: Backend,
     grid: Grid,
     guide: Tensor,
@@ -25,27 +35,37 @@ pub struct Enlarger<'a> {
 impl<'a> Enlarger<'a> {
     pub fn new(
         weights: &'a Weights,
-        image: &Tensor,
-        coarse: &Tensor,
+        formula: Formula,
+        [image, coarse]: [&Tensor; 2],
         options: &UpsampleOptions,
         backend: Backend,
     ) -> Result<Self> {
-        let grid = options.grid(image, coarse, true);
-        let image = zeroed(&image.cast(at_least_single(coarse.kind()))?)?;
-        let standard = sample(&standardised(&image, options)?, grid.guide_in_image)?;
-        let guide = weights.guide(&standard.f_expand([-1, 3, -1, -1], false)?)?;
+        let image = &image.cast(at_least_single(coarse.kind()))?;
+        let (grid, guide) = if formula == Formula::First {
+            let grid = options.grid(image, coarse, Resolution::Halved);
+            (grid, weights.guide(&first::colours(image, &grid, options)?, USUAL_LIMITS)?)
+        } else {
+            let grid = options.grid(image, coarse, Resolution::Detailed);
+            let guide =
+                weights.guide(&colours(image, &grid, options)?, ["contrast", "soft_limit"].map(fixed))?;
+            (grid, windows::without_texture(&guide)?)
+        };
         let cell = grid.parts().map(|len| len as i64);
         let low = guide.f_avg_pool2d(cell, cell, [0; 2], false, true, None)?;
-        Ok(Self { weights, backend, grid, guide, low })
+        Ok(Self { weights, formula, backend, grid, guide, low })
     }
 
     pub fn enlarge(&self, coarse: &Tensor) -> Result<Tensor> {
-        let Self { weights, backend, grid, guide, low } = self;
-        let holes = Holes::new(&coarse.cast(low.kind())?)?;
-        let lines = weights.lines(windows::fit(low, &holes.filled, &weights.log_eps)?, low, &holes.filled)?;
+        let Self { weights, formula, backend, grid, guide, low } = self;
+        let (p, [high, wide]) = (coarse.cast(low.kind())?, grid.parts());
+        let holes = Holes::new(&p)?;
+        let (lines, range) = match formula {
+            Formula::First => first::lines(weights, low, &p, &holes)?,
+            Formula::Current => windows::lines(weights, low, (high * wide) as f64, &p, &holes)?,
+        };
         let q = lines.apply(guide, Alignment::HalfPixel, *backend, low)?;
 
-        let [least, largest] = holes.range.each_ref().map(|bound| sample(bound, grid.guide_in_cells));
+        let [least, largest] = range.each_ref().map(|bound| sample(bound, grid.guide_in_cells));
         let output = sample(&clamped(&q, &least?, &largest?)?, grid.output_in_guide)?;
         Storage::of(coarse).hold(&holes.put_back(output, grid.output_in_cells)?)
     }

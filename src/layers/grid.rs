@@ -5,7 +5,7 @@ use crate::helpers::resize::bilinear;
 use crate::helpers::shape::{along, extent};
 use crate::helpers::taps::positions;
 use crate::{Alignment, Error, Result, bridge};
-use kernels::{EnlargeTask, Grid, Placement, Samples};
+use kernels::{EnlargeTask, Grid, Placement, Resolution, Samples};
 use tch::{Kind, Tensor};
 
 /// The options of a call to [`guided_upsample_with`](crate::guided_upsample_with), or to a
@@ -16,6 +16,7 @@ pub struct UpsampleOptions<'a> {
     extent: Option<[f64; 4]>,
     corners: bool,
     pub(super) statistics: Option<[&'a [f64]; 2]>,
+    pub(super) detail: Option<usize>,
 }
 
 impl<'a> UpsampleOptions<'a> {
@@ -45,10 +46,17 @@ impl<'a> UpsampleOptions<'a> {
     }
 
     /// Standardises the image by these, in its own units, and not by its own mean and deviation. Each has one number, or
-    /// one for each channel. Tiles of a picture then agree with each other. 0.45 and 0.225 suit photographs in [0, 1].
+    /// one for each band. Tiles of a picture then agree with each other. 0.45 and 0.225 suit photographs in [0, 1].
     #[must_use]
     pub fn with_statistics(self, mean: &'a [f64], deviation: &'a [f64]) -> Self {
         Self { statistics: Some([mean, deviation]), ..self }
+    }
+
+    /// Sets the most pixels that the pretrained upsampler's guide has along a cell. A large number gives it the image's
+    /// own resolution, for hair. Default: 5, or 7 from a ratio of 11, which suits classes and depth.
+    #[must_use]
+    pub fn with_detail(self, detail: usize) -> Self {
+        Self { detail: Some(detail), ..self }
     }
 
     /// Whether the grid or the output is placed in any but the usual way.
@@ -66,18 +74,20 @@ impl<'a> UpsampleOptions<'a> {
             size: self.size.map(|size| size.map(|len| len as usize)),
             extent: self.extent,
             corners: self.corners,
+            detail: self.detail,
         }
     }
 
     /// As [`Grid::new`].
-    pub(super) fn grid(&self, image: &Tensor, coarse: &Tensor, halved: bool) -> Grid {
+    pub(super) fn grid(&self, image: &Tensor, coarse: &Tensor, resolution: Resolution) -> Grid {
         let [image, cells] = [image, coarse].map(|map| extent(map).map(|len| len as usize));
-        Grid::new(image, cells, &self.placement(), halved)
+        Grid::new(image, cells, &self.placement(), resolution)
     }
 
     /// These options with other statistics, which may live longer.
     pub(super) fn standardising(self, statistics: Option<[&[f64]; 2]>) -> UpsampleOptions<'_> {
-        UpsampleOptions { size: self.size, extent: self.extent, corners: self.corners, statistics }
+        let Self { size, extent, corners, detail, .. } = self;
+        UpsampleOptions { size, extent, corners, statistics, detail }
     }
 
     pub(super) fn check(&self, colours: i64) -> Result<()> {
@@ -86,6 +96,9 @@ impl<'a> UpsampleOptions<'a> {
         };
         if let Some(size) = self.size.filter(|size| size.iter().any(|len| !(1..1 << 31).contains(len))) {
             return refuse("size", &size, "a height and a width of at least 1");
+        }
+        if self.detail == Some(0) {
+            return refuse("detail", &0, "at least 1");
         }
         let is_valid = |extent: &[f64; 4]| {
             extent.iter().all(|value| value.abs() < 1e9) && extent[2].min(extent[3]) > 0.0
@@ -137,11 +150,33 @@ pub fn sample_infinite(image: &Tensor, samples: [Samples; 2]) -> Result<Tensor> 
         return Ok(sample(&image.f_mul_scalar(2f64.powi(-24))?.f_clamp(-1e38, 1e38)?, samples)?
             .f_mul_scalar(2f64.powi(24))?);
     }
-    let part = |pixels: &Tensor, share: &Tensor| {
-        pixels.f_mul(share)?.f_masked_fill(&share.f_lt(EnlargeTask::LEAST_REACH)?, 0)
-    };
     sample_with(image, samples, |first, second, share| {
-        Ok(part(first, &share.f_rsub_scalar(1)?)?.f_add(&part(second, share)?)?)
+        let of_second = second.f_mul(share)?.f_masked_fill(&share.f_eq(0)?, 0)?;
+        Ok(first.f_mul(&share.f_rsub_scalar(1)?)?.f_add(&of_second)?)
+    })
+}
+
+/// The mean of `image` under each sample, which counts as at least one pixel wide. Its edges repeat.
+pub fn covered(image: &Tensor, samples: [Samples; 2]) -> Result<Tensor> {
+    [2, 3].into_iter().try_fold(image.shallow_clone(), |image, dim| {
+        let samples = samples[dim as usize - 2];
+        if samples.is_identity() {
+            return Ok(image);
+        }
+        let width = samples.step.max(1.0);
+        let start = positions(&image, samples.count as i64)?
+            .f_mul_scalar(samples.step)?
+            .f_add_scalar(samples.first() + 0.5 - width / 2.0)?;
+        let pixels = positions(&image, width.ceil() as i64 + 1)?.f_unsqueeze(1)?.f_add(&start.f_floor()?)?;
+        let overlap = pixels
+            .f_add_scalar(1)?
+            .f_minimum(&start.f_add_scalar(width)?)?
+            .f_sub(&pixels.f_maximum(&start)?)?;
+        let weights = overlap.f_clamp_min(0)?.f_div_scalar(width)?.cast(image.kind())?;
+        let inside = pixels.f_clamp(0, samples.among as i64 - 1)?.cast(Kind::Int64)?.f_view(-1)?;
+        let taps = image.f_index_select(dim, &inside)?.f_unflatten(dim, weights.size())?;
+        let weights = if dim == 2 { weights.f_unsqueeze(2)? } else { weights };
+        Ok(taps.f_mul(&weights)?.f_sum_dim_intlist(dim, false, None)?)
     })
 }
 
@@ -161,8 +196,9 @@ fn sample_with(
             .f_mul_scalar(samples.step)?
             .f_add_scalar(samples.first())?
             .f_clamp(0, len - 1)?;
-        let (first, share) =
-            (places.f_floor()?.cast(Kind::Int64)?, places.f_sub(&places.f_floor()?)?.cast(image.kind())?);
+        let before = places.f_add_scalar(EnlargeTask::LEAST_REACH)?.f_floor()?;
+        let (first, share) = (before.cast(Kind::Int64)?, places.f_sub(&before)?);
+        let share = share.f_masked_fill(&share.f_lt(EnlargeTask::LEAST_REACH)?, 0)?.cast(image.kind())?;
         let second = first.f_add_scalar(1)?.f_clamp_max(len - 1)?;
         mix(&image.f_index_select(dim, &first)?, &image.f_index_select(dim, &second)?, &along(&share, dim)?)
     })

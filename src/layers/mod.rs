@@ -1,18 +1,22 @@
 //! The public layers, with their options and the checks on their arguments.
 
+mod arguments;
 mod box_filter;
 #[allow(missing_docs, reason = "only `internal` shows it")]
 pub mod check;
 mod coefficients;
+mod colours;
 mod conv;
 mod enlarging;
 mod extras;
 mod fast;
+mod first;
 mod grid;
 mod guided;
 mod guided3d;
 mod holes;
 mod learned;
+pub(crate) mod numbers;
 pub(crate) mod pretrained;
 mod settings;
 mod trainable;

@@ -5,14 +5,15 @@ use super::coefficients::Coefficients;
 use super::grid::{UpsampleOptions, sample};
 use super::holes::Holes;
 use super::learned::eps_from_log;
-use super::upsampling::{Weights, standardised};
+use super::upsampling::{USUAL_LIMITS, Weights, standardised};
 use crate::helpers::cast::{Cast, at_least_single};
 use crate::helpers::convolution::Conv;
 use crate::helpers::finite::clean;
 use crate::helpers::resize::area;
 use crate::helpers::shape::extent;
 use crate::helpers::storage::Storage;
-use crate::{Alignment, Backend, Result};
+use crate::{Alignment, Backend, Error, Result};
+use kernels::Resolution;
 use tch::{Kind, Tensor, nn};
 
 /// The width of the guide's network.
@@ -49,23 +50,29 @@ pub fn forward(
     check::companion("image", image, coarse)?;
     check::channels("image", image, &[weights.guide[0].weight.size()[1]])?;
     options.check(image.size()[1])?;
+    if let Some(detail) = options.detail {
+        return Err(Error::argument("detail", detail, "left out, since this kind's guide has every pixel"));
+    }
     weights.guide[0].check_device("coarse", coarse)?;
     if coarse.numel() == 0 {
         return weights.empty(image, coarse, &options);
     }
 
     // Unless it is placed, the guide has the image's own pixels.
-    let grid = options.grid(image, coarse, false);
+    let grid = options.grid(image, coarse, Resolution::Full);
     let placed =
         |image: Tensor, samples| if options.is_placed() { sample(&image, samples) } else { Ok(image) };
     // A NaN would reach every parameter's gradient, so it is taken out here.
     let (image, bad) = clean(&image.cast(at_least_single(coarse.kind()))?)?;
-    let guide = weights.guide(&placed(standardised(&image, &options)?, grid.guide_in_image)?)?;
+    let guide =
+        weights.guide(&placed(standardised(&image, &options)?, grid.guide_in_image)?, USUAL_LIMITS)?;
     let low = area(&guide, extent(coarse))?;
 
-    let holes = Holes::new(&coarse.cast(low.kind())?)?;
-    let fit = Coefficients::fit(&low, &holes.filled, &eps_from_log(&weights.log_eps)?, true, backend)?;
-    let Coefficients { a, b } = weights.lines(fit, &low, &holes.filled)?;
+    let p = coarse.cast(low.kind())?;
+    let holes = Holes::new(&p)?;
+    let (p, _) = holes.filled(&p)?;
+    let fit = Coefficients::fit(&low, &p, &eps_from_log(&weights.log_eps)?, true, backend)?;
+    let Coefficients { a, b } = weights.lines(fit, &low, &p)?;
     let spoiled = spoiled(&placed(bad.cast(Kind::Float)?, grid.guide_in_image)?, extent(coarse))?;
     let lines = Coefficients { a, b: b.f_masked_fill(&spoiled, f64::NAN)? };
 

@@ -1,10 +1,11 @@
 //! A trainable replacement for bilinear upsampling: the fast guided filter of He and Sun (2015), with a
 //! learned guide as in Wu, Zheng, Zhang and Huang (2018).
 
+use super::first::Marker;
 use super::grid::UpsampleOptions;
 use super::settings::sized;
 use super::upsampling::Weights;
-use super::{pretrained, trainable};
+use super::{numbers, pretrained, trainable};
 use crate::{Backend, Error, Result};
 use std::fmt;
 use tch::{Tensor, nn};
@@ -26,7 +27,7 @@ impl GuidedUpsamplerConfig {
     }
 
     /// Options for [`guided_upsample`](crate::guided_upsample) as a layer, to fine-tune. It takes any number of
-    /// channels. Its image and its guide have fixed widths.
+    /// channels, and an image of any bands. Its guide has a fixed width.
     pub fn pretrained() -> Self {
         Self { channels: None, guide_channels: 4, ..Self::new(0) }
     }
@@ -61,13 +62,16 @@ impl GuidedUpsamplerConfig {
             Some(channels) => {
                 trainable::new_weights(path, sized("channels", channels, 1)?, colours, features)?
             }
-            None if [1, 3].contains(&colours) && features == 4 => pretrained::variables(path)?,
+            None if features == 4 => numbers::variables(path)?,
             None => {
-                let name = "the width of a pretrained layer's image and guide";
-                return Err(Error::argument(name, format!("{colours} and {features}"), "left as it is"));
+                return Err(Error::argument(
+                    "a pretrained layer's guide_channels",
+                    features,
+                    "left as it is",
+                ));
             }
         };
-        Ok(GuidedUpsampler { config: self, weights })
+        Ok(GuidedUpsampler { config: self, weights, marker: Marker::default() })
     }
 }
 
@@ -84,8 +88,9 @@ impl GuidedUpsamplerConfig {
 /// With `gain` and `smoothing` both 0 this is bilinear upsampling, and with both 1 it is the fast guided filter. Each
 /// image is standardised by its own mean and variance, so [0, 1], 0–255 and ImageNet's normalisation give one result.
 ///
-/// There are two kinds. [`GuidedUpsamplerConfig::pretrained`] starts as [`guided_upsample`](crate::guided_upsample), and
-/// keeps its promises however it is trained. [`GuidedUpsamplerConfig::new`] starts at random, has a larger network, and
+/// There are two kinds. [`GuidedUpsamplerConfig::pretrained`] starts as [`guided_upsample`](crate::guided_upsample), which
+/// adds some steps to that formula, and keeps that function's promises however it is trained.
+/// [`GuidedUpsamplerConfig::new`] starts at random, has a larger network, and
 /// learns `gain` and `smoothing` for each channel. That kind may overshoot its cells' range, and takes only float images.
 /// A pixel of its image that is not finite makes NaN of the cells within 2 of its own, and of the outputs interpolated from
 /// those. In both kinds, a cell that is not finite spreads as it does in bilinear upsampling.
@@ -108,6 +113,7 @@ impl GuidedUpsamplerConfig {
 pub struct GuidedUpsampler {
     config: GuidedUpsamplerConfig,
     weights: Weights,
+    marker: Marker,
 }
 
 impl GuidedUpsampler {
@@ -131,8 +137,11 @@ impl GuidedUpsampler {
     /// # Errors
     /// As that, or if an option is out of range.
     pub fn forward_with(&self, image: &Tensor, coarse: &Tensor, options: UpsampleOptions) -> Result<Tensor> {
-        let forward = if self.config.channels.is_some() { trainable::forward } else { pretrained::forward };
-        forward(&self.weights, image, coarse, options, self.config.backend)
+        let Self { config, weights, marker } = self;
+        match config.channels {
+            Some(_) => trainable::forward(weights, image, coarse, options, config.backend),
+            None => pretrained::forward(weights, marker, [image, coarse], options, config.backend),
+        }
     }
 }
 

@@ -12,7 +12,6 @@ use tch::{Kind, Tensor};
 pub fn has_kernels(backend: Backend, coarse: &Tensor) -> bool {
     let is_usable = |device| !cuda::runs_on(device) || cuda::is_usable(&bridge::Libtorch, device);
     backend == Backend::Auto
-        && coarse.kind() != Kind::Double
         && !bridge::is_tracing()
         && bridge::device(coarse.device()).is_some_and(is_usable)
 }

@@ -24,9 +24,18 @@ impl Split {
     }
 
     pub fn of(data: &str, name: &str) -> Self {
+        Self::with_pictures_in(data, name, name)
+    }
+
+    /// For data that has one part, and so no folder for each.
+    pub fn in_folder(data: &str, name: &str) -> Self {
+        Self::with_pictures_in(data, name, "")
+    }
+
+    fn with_pictures_in(data: &str, name: &str, pictures: &str) -> Self {
         let folder = test_data(data);
         let all = |part: &str| {
-            let files = list_images(folder.join(name).join(part)).unwrap();
+            let files = list_images(folder.join(pictures).join(part)).unwrap();
             Tensor::cat(&files.iter().map(|file| Picture::read(file).unwrap().pixels).collect::<Vec<_>>(), 0)
         };
         let logits = Tensor::read_safetensors(folder.join("logits.safetensors")).unwrap();

@@ -94,10 +94,13 @@ fn executed(listing: &str, warps: u64, turns: &BTreeMap<String, u64>) -> [f64; 2
         }
     }
     for (place, count) in turns {
-        assert!(
-            loops.values().any(|each| each.0 == place),
-            "{count} turns at {place} are of no loop in the cubin"
-        );
+        if loops.values().any(|each| each.0 == place) {
+            continue;
+        }
+        // The assembler has given the branch another line. The loop is the smallest that has this one's step.
+        let holders = loops.values_mut().filter(|each| each.1.iter().any(|&at| code[at].place == *place));
+        let own = holders.min_by_key(|each| each.1.len()).filter(|each| !turns.contains_key(each.0));
+        own.unwrap_or_else(|| panic!("{count} turns at {place} are of no loop in the cubin")).0 = place;
     }
     let times = |at| {
         let innermost = loops.values().filter(|each| each.1.contains(at)).min_by_key(|each| each.1.len());

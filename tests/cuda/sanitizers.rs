@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use tch::{Kind, Tensor};
-use tch_guided_filter::diagnostics::cuda::{Pass, Program, Recording, Variant, record};
+use tch_guided_filter::diagnostics::cuda::{Pass, Program, Recording, Step, Variant, record};
 use tch_guided_filter::*;
 
 /// Each guard in the kernels, and what it becomes: the same, unless its site is the one removed.
@@ -64,7 +64,7 @@ fn calls() {
     step(fast.forward(&guide, &input, &image([1, 1, 37, 260], Kind::Float)));
     let _ = filter.with_mode(Mode::Joint).forward(&image([1, 5, 10, 132], Kind::Float), &input).unwrap();
 
-    // Enlarging, in whole and cut tiles, with a hole, with the guide kept and not, and to classes.
+    // Enlarging, in whole and cut tiles, with a hole, with channels last, and to classes.
     let store = tch::nn::VarStore::new(tch::Device::Cpu);
     let upsampler = GuidedUpsamplerConfig::pretrained().build(&store.root()).unwrap();
     let coarse = leaf(&noise([1, 2, 9, 19], 1).to_kind(Kind::Float).index_fill(
@@ -73,7 +73,17 @@ fn calls() {
         f64::NAN,
     ));
     step(upsampler.forward(&image([1, 3, 27, 70], Kind::Float), &coarse));
+    let last = image([1, 5, 4, 25], Kind::Float).permute([0, 3, 1, 2]);
+    let _ = guided_upsample(&image([1, 4, 70, 12], Kind::Float), &last).unwrap();
     let _ = guided_argmax(&(noise([1, 3, 72, 150], 1) * 255).to_kind(Kind::Uint8), &coarse).unwrap();
+}
+
+/// Only in a large guide does a block of `ToNetwork` take several turns.
+fn with_several_turns() -> Option<Recording> {
+    let [image, coarse] =
+        [[1, 1, 264, 264], [1, 1, 66, 66]].map(|shape| noise(shape, 1).to_kind(Kind::Float));
+    let launches = record(|| guided_upsample(&leaf(&image), &coarse).unwrap().sum(None).backward());
+    launches.into_iter().rfind(|launch| launch.variant.program == Program::Enlarging(Step::ToNetwork))
 }
 
 /// The source with a switch on each guard. `sites` numbers them by file, line and column.
@@ -169,7 +179,9 @@ fn the_kernels_are_clean_and_removing_any_guard_is_caught() {
     // The first run also checks the kernels.
     calls();
     let (folder, mut sites) = (tempfile::tempdir().unwrap(), BTreeMap::new());
-    let mut replays = prepare(folder.path(), &record(calls), &mut sites);
+    let mut launches = record(calls);
+    launches.extend(with_several_turns());
+    let mut replays = prepare(folder.path(), &launches, &mut sites);
     let (all, unpacked) = (Variant::all(), |pass| (!matches!(pass, Pass::Packed(_))).then_some(pass));
     assert!(
         replays.iter().all(|replay| unpacked(replay.variant.pass).is_none() || all.contains(&replay.variant))

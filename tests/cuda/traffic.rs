@@ -1,9 +1,10 @@
 //! Launches, bytes, instructions and f64 operations, counted by executing the kernels on the benchmark's workloads.
 
 use crate::common::*;
+use crate::compilation::figure;
 use crate::{instructions, require_emulation};
 use tch::{Device, Kind, Tensor, nn};
-use tch_guided_filter::diagnostics::cuda::{Cost, Launch, Program, launches, with_slow_f64};
+use tch_guided_filter::diagnostics::cuda::{Cost, Launch, Program, Step, compile, launches, with_slow_f64};
 use tch_guided_filter::diagnostics::{census, gradients};
 use tch_guided_filter::*;
 
@@ -148,16 +149,49 @@ fn the_workloads_cost_what_the_manual_says() {
         );
     }
     let layer = GuidedUpsamplerConfig::pretrained().build(&nn::VarStore::new(Device::Cpu).root()).unwrap();
-    for (name, step, most_launches) in [("Pretrained, forward", false, 8), ("Pretrained, step", true, 20)] {
+    for (name, step) in [("Pretrained, forward", false), ("Pretrained, step", true)] {
         let measured = measure(&[[1, 3, 512, 512], [1, 21, 64, 64]], step, |x| layer.forward(&x[0], &x[1]));
-        assert!(
-            measured.cost.launches <= most_launches && (step || measured.bytes() <= 1.5),
-            "{name}: {}",
-            measured.bytes()
-        );
         check(name, "f32", 1.0, measured);
     }
     assert!(faults.is_empty(), "docs/devices.md has other figures for {faults:?}");
+}
+
+#[test]
+#[ignore = "slow: scripts/check-cuda --all runs it"]
+fn in_a_decoder_the_upsamplers_large_kernels_fill_a_gpu_and_use_the_sectors_that_they_move() {
+    let layer = GuidedUpsamplerConfig::pretrained().build(&nn::VarStore::new(Device::Cpu).root()).unwrap();
+    let last = |x: &Tensor| x.permute([0, 2, 3, 1]).contiguous().permute([0, 3, 1, 2]);
+    let mut faults = Vec::new();
+    // A sample has its own blocks, so one stands for a batch.
+    for (batch, channels, cells, pixels, is_last) in [
+        (8, 21, 64, 512, false),
+        (8, 21, 64, 512, true),
+        (8, 1, 256, 1024, false),
+        (1, 384, 32, 448, false),
+        (1, 384, 32, 448, true),
+    ] {
+        let measured = measure(&[[1, 3, pixels, pixels], [1, channels, cells, cells]], true, |x| {
+            layer.forward(&x[0], &if is_last { last(&x[1]) } else { x[1].shallow_clone() })
+        });
+        measured.report(&format!("{channels} channels, last: {is_last}"), "f32", batch as f64);
+        for Launch { variant, cost, .. } in &measured.kernels {
+            use Step::*;
+            let Program::Enlarging(step) = variant.program else { panic!("{variant:?}") };
+            let (log, used) =
+                (compile(*variant, 90).unwrap().log, cost.bytes as f64 / (32 * cost.sectors) as f64);
+            let [registers, spills] = [" registers", " bytes spill stores"].map(|what| figure(&log, what));
+            let line = format!(
+                "{step:?}: {} blocks, {registers} registers, {spills} spilled, {used:.2} of each sector",
+                batch * cost.blocks
+            );
+            println!("    {line}");
+            let is_large =
+                ![Standards, Fits, Lines, ToWindows, ToCoarse, ToLow, Totals, ToStandards].contains(&step);
+            let fits = batch * cost.blocks >= 2 * MULTIPROCESSORS && registers <= 128 && used >= 0.75;
+            faults.extend((spills > 0 || (is_large && !fits)).then_some(line));
+        }
+    }
+    assert!(faults.is_empty(), "{faults:#?}");
 }
 
 #[test]

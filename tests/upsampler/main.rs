@@ -8,4 +8,6 @@ mod oracle;
 mod segmentation;
 
 mod promises;
+mod scores;
+mod stored;
 mod trainable;

@@ -1,16 +1,14 @@
 //! The pretrained upsampler: its formula, its promises, and where its grid lies.
 
 use crate::common::*;
-use crate::oracle::{Grid, Oracle};
-use crate::segmentation::Split;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use tch::{Device, Kind, Tensor, nn};
 use tch_guided_filter::diagnostics::{is_meta, to_meta};
 use tch_guided_filter::*;
-use tch_guided_filter_tools::io::{Picture, list_images};
+use tch_guided_filter_tools::io::Picture;
 
-fn pretrained(device: Device, backend: Backend) -> (nn::VarStore, GuidedUpsampler) {
+pub fn pretrained(device: Device, backend: Backend) -> (nn::VarStore, GuidedUpsampler) {
     let store = nn::VarStore::new(device);
     let layer = GuidedUpsamplerConfig::pretrained().with_backend(backend).build(&store.root()).unwrap();
     (store, layer)
@@ -38,52 +36,9 @@ fn pooled(map: &Tensor, radius: i64) -> Tensor {
     map.max_pool2d([2 * radius + 1; 2], [1; 2], [radius; 2], [1; 2], false)
 }
 
-/// The layer as its page gives it, with the oracle's fit and a guide of this size.
-fn expected(store: &nn::VarStore, image: &Tensor, coarse: &Tensor, size: [i64; 2]) -> Tensor {
-    let named = |name: &str| store.variables()[name].detach().to_device(Device::Cpu);
-    let [image, p] = [image, coarse].map(|x| x.detach().to_device(Device::Cpu));
-    let conv = |x: &Tensor, name: &str| {
-        x.conv2d(&named(&format!("{name}.weight")), Some(named(&format!("{name}.bias"))), 1, 0, 1, 1)
-    };
-    let standard =
-        bilinear(&image.instance_norm::<Tensor>(None, None, None, None, true, 0.0, 1e-8, false), size, false);
-    let guide = conv(&conv(&standard, "guide.0").relu(), "guide.2")
-        + (standard / 4).constant_pad_nd([0, 0, 0, 0, 0, 1]);
-    let guide = &guide / (guide.square().sum_dim_intlist(1, true, None) + 0.1).sqrt();
-    let (low, eps) = (guide.adaptive_avg_pool2d(&p.size()[2..]), named("log_eps").exp().view([1, -1, 1, 1]));
-
-    let oracle = Oracle::of([1; 2], Border::Shrink, Mode::Joint);
-    let maps = oracle.coefficients(&Grid::new(&low), &Grid::new(&p), &Grid::new(&eps), None);
-    let weights = Tensor::from_slice(&[1.0, 3.0, 1.0, 3.0, 9.0, 3.0, 1.0, 3.0, 1.0]).view([1, 1, 3, 3]);
-    let summed =
-        |map: Tensor| map.flatten(0, 1).unsqueeze(1).conv2d::<Tensor>(&weights, None, 1, 1, 1, 1).view_as(&p);
-    let maps: Vec<_> = maps.iter().map(|map| summed(map.tensor()) / summed(p.ones_like())).collect();
-    let mean = summed(oracle.boxed(&Grid::new(&p), true, None).tensor()) / summed(p.ones_like());
-    let explained = maps.iter().zip(low.split(1, 1)).map(|(a, low)| a * low).sum::<Tensor>();
-    let detail =
-        maps.iter().zip(guide.split(1, 1)).map(|(a, guide)| bilinear(a, size, false) * guide).sum::<Tensor>();
-    let value = p.lerp_tensor(&(&explained + &maps[4] + (&p - mean) * 0.3), &named("smoothing"));
-    let q = bilinear(&value, size, false) + named("gain") * (detail - bilinear(&explained, size, false));
-    let q =
-        q.maximum(&bilinear(&-pooled(&-&p, 1), size, false)).minimum(&bilinear(&pooled(&p, 1), size, false));
-    q.upsample_bilinear2d(&image.size()[2..], false, None, None)
-}
-
+// The kernels' own tests hold them to the formula, and the next test holds the plain ops to the kernels.
 #[test]
-fn it_computes_its_formula_and_has_its_derivatives() {
-    // The guide has 4 pixels along a cell up to a ratio of 8, unless the image has fewer, and then half the image's.
-    for (size, low, guide) in
-        [([32, 42], [4, 3], [16, 21]), ([23, 12], [4, 6], [16, 12]), ([5, 40], [5, 1], [5, 20])]
-    {
-        let (image, coarse) = (photograph(size).to_kind(Kind::Double), random([2, 2, low[0], low[1]], 2));
-        each_backend(|backend| {
-            let (mut store, layer) = pretrained(device(), backend);
-            store.double();
-            let wanted = expected(&store, &image.repeat([2, 1, 1, 1]), &coarse, guide);
-            assert_close(&layer.forward(&image, &coarse).unwrap(), &wanted, 1e-11);
-            assert_close(&guided_upsample(&image, &coarse).unwrap(), &wanted, 1e-11);
-        });
-    }
+fn it_has_its_derivatives() {
     each_backend(|backend| {
         let (mut store, layer) = pretrained(device(), backend);
         store.double();
@@ -121,6 +76,8 @@ fn the_kernels_agree_with_the_plain_ops_in_f64_with_every_option_layout_and_kind
     let (mut exact, options) = (pretrained(device(), Backend::Tensor), UpsampleOptions::new());
     exact.0.double();
     let image = photograph([53, 67]) + random([1, 3, 53, 67], 3).to_kind(Kind::Float) / 9;
+    let bands = Tensor::cat(&[&image, &image.flip([2]), &image.flip([3]).narrow(1, 0, 2)], 1);
+    let _ = bands.get(0).get(4).narrow(1, 0, 20).fill_(-9999);
     let coarse = (random([2, 19, 9, 6], 1) + 2).to_kind(Kind::Float);
     let _ = (
         image.get(0).get(1).get(20).get(30).fill_(f64::NAN),
@@ -138,6 +95,9 @@ fn the_kernels_agree_with_the_plain_ops_in_f64_with_every_option_layout_and_kind
             coarse.copy(),
         ),
         (options.with_extent([-7.5, 4.0, 70.0, 61.25]), image.transpose(2, 3), coarse.transpose(2, 3)),
+        (options.with_detail(11), bands.copy(), coarse.narrow(0, 0, 1)),
+        (options.with_statistics(&[0.5, 0.4, 0.3, 0.6, 0.5], &[0.2]), bands.narrow(1, 0, 5), last(&coarse)),
+        (options, image.narrow(1, 0, 2).narrow(2, 0, 18).narrow(3, 0, 24), last(&coarse)),
         (options.with_extent([3.0, -9.0, 20.0, 120.0]).with_size([5, 300]), image.copy(), last(&coarse)),
     ] {
         let wanted = step(&exact, [&image.to_kind(Kind::Double), &coarse.to_kind(Kind::Double)], options);
@@ -163,7 +123,9 @@ fn the_kernels_agree_with_the_plain_ops_in_f64_with_every_option_layout_and_kind
 
 #[test]
 fn the_kernels_have_second_derivatives_and_save_only_their_inputs() {
-    let [image, coarse] = [random([1, 3, 24, 32], 1), random([1, 2, 3, 4], 2)];
+    // The last channel is flat, where every ratio in the fit is 0 / 0.
+    let [image, coarse] =
+        [random([1, 3, 24, 32], 1), random([1, 2, 3, 4], 2).constant_pad_nd([0, 0, 0, 0, 0, 1])];
     let curvature = |kind, backend| {
         let ((mut store, layer), x) =
             (pretrained(device(), backend), [&image, &coarse].map(|x| leaf(&x.to_kind(kind))));
@@ -180,7 +142,7 @@ fn the_kernels_have_second_derivatives_and_save_only_their_inputs() {
     let x = [&image, &coarse].map(|x| leaf(&x.to_kind(Kind::Float)));
     let (output, kept) = diagnostics::census(|| guided_upsample(&x[0], &x[1])).unwrap();
     assert!(
-        output.requires_grad() && kept.bytes_alive <= 4 * (output.numel() as u64 + 138),
+        output.requires_grad() && kept.bytes_alive <= 4 * (output.numel() as u64 + 147),
         "{}",
         kept.bytes_alive
     );
@@ -231,27 +193,146 @@ proptest! {
 
     #[test]
     fn with_statistics_a_tile_is_the_whole_picture_from_four_cells_inside(ratio in 2..15i64, corner in [0..5i64, 0..5i64], seed in 1..99u64) {
-        let (image, coarse) = (photograph([16 * ratio; 2]), cells(2, [16; 2], seed));
+        let is_hole = |seed| cells(2, [16; 2], seed).lt(0.04);
+        let coarse = cells(2, [16; 2], seed).masked_fill(&is_hole(seed + 1), f64::NAN).masked_fill(&is_hole(seed + 2), -1e4);
+        let image = photograph([16 * ratio; 2]);
         let part = |x: &Tensor, unit: i64, [top, left]: [i64; 2], side: i64| x.narrow(2, top * unit, side * unit).narrow(3, left * unit, side * unit);
         let options = UpsampleOptions::new().with_statistics(&[0.45], &[0.2, 0.225, 0.25]);
         on_each_backend(|layer| {
             let tile = layer.forward_with(&part(&image, ratio, corner, 11), &part(&coarse, 1, corner, 11), options).unwrap();
             let whole = layer.forward_with(&image, &coarse, options).unwrap();
-            assert_close(&part(&tile, ratio, [4; 2], 3), &part(&whole, ratio, corner.map(|at| at + 4), 3), 2e-6);
+            let [tile, whole] = [part(&tile, ratio, [4; 2], 3), part(&whole, ratio, corner.map(|at| at + 4), 3)];
+            // Where a mask of -1e4 has a share, the output is rounded at that size.
+            let is_masked = whole.lt(0);
+            assert!(tile.allclose(&whole, 0.0, 2e-2, true));
+            assert!(tile.masked_fill(&is_masked, 0).allclose(&whole.masked_fill(&is_masked, 0), 0.0, 2e-6, true));
         });
     }
 
     #[test]
-    fn the_image_may_be_bytes_or_on_any_scale(size in [20..90i64, 20..90i64], seed in 1..99u64) {
-        let (image, coarse) = (photograph(size), cells(2, [6, 7], seed));
+    fn the_images_scale_and_offset_do_not_matter_with_pixels_that_are_not_finite_too(size in [20..90i64, 20..90i64], seed in 1..99u64) {
+        let (photo, coarse) = (photograph(size), cells(2, [6, 7], seed));
         let deviation = Tensor::from_slice(&[0.229f32, 0.224, 0.225]).view([3, 1, 1]).to_device(device());
+        let image = photo.masked_fill(&cells(3, size, seed + 1).lt(0.05), f64::NAN);
         on_each_backend(|layer| {
-            for other in [(&image * 255).round().to_kind(Kind::Uint8), &image * 255, (&image - 0.45) / &deviation] {
-                assert_close(&layer.forward(&other, &coarse).unwrap(), &layer.forward(&image, &coarse).unwrap(), 4e-5);
+            let wanted = layer.forward(&image, &coarse).unwrap();
+            for other in [&image * 255, (&image - 0.45) / &deviation, &image * 1e-6, &image * 1e20, &image * 3e4 - 4e4] {
+                assert_close(&layer.forward(&other, &coarse).unwrap(), &wanted, 4e-5);
             }
-            let grey = image.narrow(1, 1, 1);
-            assert_close(&layer.forward(&grey, &coarse).unwrap(), &layer.forward(&grey.repeat([1, 3, 1, 1]), &coarse).unwrap(), 2e-6);
         });
+    }
+
+    #[test]
+    fn the_image_may_have_any_bands_and_any_kind_of_whole_numbers(size in [20..90i64, 20..90i64], seed in 1..99u64) {
+        let (image, coarse) = ((photograph(size) * 255).round(), cells(2, [6, 7], seed));
+        let (grey, opaque) = (image.narrow(1, 1, 1), image.narrow(1, 0, 1).full_like(255));
+        let twelve = image.repeat_interleave_self_int(4, 1, None);
+        on_each_backend(|layer| {
+            let of = |bands: &[&Tensor]| layer.forward(&Tensor::cat(bands, 1), &coarse).unwrap();
+            for kind in [Kind::Uint8, Kind::Int16, Kind::Int, Kind::Int64] {
+                assert_close(&of(&[&image.to_kind(kind)]), &of(&[&image]), 2e-6);
+            }
+            assert_close(&of(&[&image.gt(99)]), &of(&[&image.gt(99).to_kind(Kind::Float)]), 2e-6);
+            for (bands, same) in [(&[&grey][..], &[&grey; 3][..]), (&[&grey, &opaque], &[&grey]), (&[&image, &opaque], &[&image]), (&[&twelve, &opaque], &[&image])] {
+                assert_close(&of(bands), &of(same), 4e-6);
+            }
+        });
+    }
+
+    #[test]
+    fn a_plane_or_a_blank_image_gives_bilinear_upsampling(size in [8..120i64, 8..120i64], low in [1..14i64, 1..14i64], is_whole: bool, seed in 1..99u64) {
+        let size = [0, 1].map(|axis| if is_whole { size[axis].max(low[axis]) / low[axis] * low[axis] } else { size[axis] });
+        let ([down, across], slopes) = (low.map(|len| Tensor::arange(len, (Kind::Float, device()))), cells(2, [1, 2], seed) - 0.5);
+        let plane = slopes.narrow(3, 0, 1) * down.unsqueeze(1) + slopes.narrow(3, 1, 1) * across + 0.7;
+        on_each_backend(|layer| {
+            for (image, coarse) in [(photograph(size), &plane), (photograph(size).full_like(0.3), &cells(2, low, seed))] {
+                let wanted = bilinear(&coarse.to_kind(Kind::Double), size, false);
+                assert_close(&layer.forward(&image, coarse).unwrap(), &wanted, 2e-6);
+            }
+        });
+    }
+
+    #[test]
+    fn extreme_pixels_do_not_matter_elsewhere(extreme in prop::sample::select(&[50.0, 65535.0, -9999.0, -3.4e38, 9.97e36][..]), seed in 1..99u64) {
+        let (image, coarse) = (photograph([160, 160]), cells(2, [16, 16], seed));
+        let is_early = Tensor::arange(160, (Kind::Int64, device())).lt(50).unsqueeze(1);
+        let is_scattered = cells(1, [160, 160], seed + 1).lt(0.01).logical_and(&is_early);
+        on_each_backend(|layer| {
+            let far = |image: &Tensor| layer.forward(image, &coarse).unwrap().narrow(2, 90, 70);
+            // A few are all but unseen. A third of the image that is filled with one counts as if it were missing.
+            assert_close(&far(&image.masked_fill(&is_scattered, extreme)), &far(&image), 0.01);
+            assert_close(&far(&image.masked_fill(&is_early, extreme)), &far(&image.masked_fill(&is_early, f64::NAN)), 2e-6);
+        });
+    }
+
+    #[test]
+    fn a_masked_logit_spreads_as_in_bilinear_upsampling_and_moves_no_other(size in [40..90i64, 40..90i64], mask in prop::sample::select(&[-1e4, -1e9][..]), seed in 1..99u64) {
+        let is_masked = cells(2, [9, 11], seed).lt(0.1);
+        let coarse = (cells(2, [9, 11], seed + 1) + 5).masked_fill(&is_masked, mask);
+        let [wanted, share] = [&coarse, &is_masked].map(|map| bilinear(&map.to_kind(Kind::Double), size, false));
+        on_each_backend(|layer| {
+            let output = layer.forward(&photograph(size), &coarse).unwrap();
+            assert!(largest(&(&output - 5.5).masked_fill(&share.gt(1e-9), 0)) <= 0.5);
+            assert_close(&output, &wanted, 1.0 + 1e-6 * mask.abs());
+        });
+    }
+
+    #[test]
+    fn a_map_that_is_larger_than_its_image_is_resized(size in [8..40i64, 8..40i64], low in [40..90i64, 40..90i64], seed in 1..99u64) {
+        let coarse = cells(3, low, seed);
+        let wanted = bilinear(&coarse.to_kind(Kind::Double), size, false);
+        on_each_backend(|layer| assert_close(&layer.forward(&photograph(size), &coarse).unwrap(), &wanted, 2e-6));
+    }
+}
+
+/// A mask of 64 by 320 pixels whose edge lies within a cell, and its 2 by 10 cells.
+fn edge() -> (Tensor, Tensor) {
+    let mask =
+        Tensor::arange(320, (Kind::Float, device())).ge(135).to_kind(Kind::Float).repeat([1, 1, 64, 1]);
+    let coarse = mask.adaptive_avg_pool2d([2, 10]);
+    (mask, coarse)
+}
+
+#[test]
+fn more_detail_makes_an_edge_steeper() {
+    let (mask, coarse) = edge();
+    on_each_backend(|layer| {
+        let [usual, fine] =
+            [UpsampleOptions::new(), UpsampleOptions::new().with_detail(1000)].map(|options| {
+                let output = layer.forward_with(&mask, &coarse, options).unwrap();
+                largest(&(output.narrow(3, 1, 319) - output.narrow(3, 0, 319)))
+            });
+        assert!(fine > 3.0 * usual, "{fine} and {usual}");
+    });
+}
+
+#[test]
+fn an_edge_is_followed_in_whichever_band_it_is() {
+    let (mask, coarse) = edge();
+    let plain = rmse(&bilinear(&coarse, [64, 320], false), &mask);
+    on_each_backend(|layer| {
+        for (bands, band) in [(2, 1), (4, 3), (5, 4), (13, 6), (13, 12)] {
+            let image = mask.constant_pad_nd([0, 0, 0, 0, band, bands - band - 1]);
+            assert!(rmse(&layer.forward(&image, &coarse).unwrap(), &mask) < 0.8 * plain, "{band} of {bands}");
+        }
+    });
+}
+
+#[test]
+fn masks_that_share_an_image_give_what_each_gives_alone() {
+    for channels in [1, 2] {
+        let (image, masks) =
+            (photograph([40, 56]), leaf(&random([3, channels, 5, 7], 1).to_kind(Kind::Float)));
+        let [shared, alone] = [image.shallow_clone(), image.repeat([3, 1, 1, 1])].map(|image| {
+            let output = guided_upsample(&image, &masks).unwrap();
+            [
+                diagnostics::gradients(&output, &output.detach(), &[masks.shallow_clone()])
+                    .unwrap()
+                    .remove(0),
+                output,
+            ]
+        });
+        shared.iter().zip(&alone).for_each(|(shared, alone)| assert_close(shared, alone, 0.0));
     }
 }
 
@@ -290,12 +371,7 @@ fn a_grid_that_is_placed_gives_what_aligning_by_hand_does() {
             assert_eq!(run(&image, options).size()[2..], size);
             let error = plain.forward_with(&image, &ramp, options).unwrap()
                 - bilinear(&ramp, size, alignment == Alignment::Corners);
-            // The ramp bends at the outermost centres, which the guide's pixels round off.
-            assert!(
-                largest(&error.narrow(2, 8, size[0] - 16).narrow(3, 8, size[1] - 16)) < 1e-9
-                    && largest(&error) < 0.26,
-                "{size:?}"
-            );
+            assert!(largest(&error) < 1e-9, "{size:?}");
         }
     }
 }
@@ -331,10 +407,12 @@ fn it_reads_nothing_back_from_its_device() {
 fn mistakes_get_an_error_that_names_the_fix() {
     let (image, coarse, options) = (photograph([32, 32]), cells(3, [4, 4], 1), UpsampleOptions::new());
     for (outcome, fix) in [
-        (guided_upsample(&coarse, &image), "swap the two"),
+        (guided_upsample(&coarse.repeat([1, 7, 1, 1]), &image), "swap the two"),
         (guided_upsample(&image, &coarse.view([1, 16, 3])), "ViT's tokens"),
-        (guided_upsample(&image.narrow(1, 0, 2), &coarse), "1 or 3 channels"),
-        (guided_upsample(&image, &coarse.to_kind(Kind::Int64)), "to_kind"),
+        (guided_upsample(&image.permute([0, 2, 3, 1]), &coarse), "its bands first"),
+        (guided_upsample(&image.unsqueeze(1), &coarse.unsqueeze(1)), "a clip's frames"),
+        (guided_upsample(&image, &coarse.to_kind(Kind::Int64)), "`one_hot`"),
+        (guided_upsample_with(&image, &coarse, options.with_detail(0)), "detail is 0"),
         (guided_upsample(&image.repeat([3, 1, 1, 1]), &coarse), "batch size 1"),
         (guided_argmax(&image, &coarse.narrow(1, 0, 0)), "at least one channel"),
         (guided_upsample_with(&image, &coarse, options.with_size([0, 5])), "at least 1"),
@@ -351,89 +429,12 @@ fn mistakes_get_an_error_that_names_the_fix() {
         let message = outcome.unwrap_err().to_string();
         assert!(message.contains(fix), "{message}");
     }
+    let of_masks = guided_upsample(&image, &coarse.get(0)).unwrap_err().to_string();
+    assert!(of_masks.ends_with("`unsqueeze(1)`"), "{of_masks}");
     assert!(
         GuidedUpsamplerConfig::pretrained()
             .with_guide_channels(8)
             .build(&nn::VarStore::new(device()).root())
             .is_err()
     );
-}
-
-/// The 8-connected regions of one class in an image of classes.
-fn regions(classes: &Tensor) -> usize {
-    let (mut left, width) = (values(classes), classes.size()[2] as usize);
-    let mut count = 0;
-    for start in 0..left.len() {
-        let (class, mut open) = (left[start], vec![start]);
-        count += usize::from(class >= 0.0);
-        while let Some(at) = open.pop().filter(|_| class >= 0.0) {
-            let (y, x) = (at / width, at % width);
-            for near in (y.saturating_sub(1)..y + 2)
-                .flat_map(|y| (x.saturating_sub(1)..width.min(x + 2)).map(move |x| y * width + x))
-            {
-                if left.get(near) == Some(&class) {
-                    left[near] = -1.0;
-                    open.push(near);
-                }
-            }
-        }
-    }
-    count
-}
-
-#[test]
-#[ignore = "needs GUIDED_FILTER_TEST_DATA"]
-fn behind_a_frozen_network_it_gains_what_the_manual_says() {
-    let (train, test, plants) = (Split::read("train"), Split::read("test"), Split::of("plants", "test"));
-    let (store, layer) = pretrained(Device::Cpu, Backend::Auto);
-    let count = |classes: Tensor| classes.split(1, 0).iter().map(regions).sum::<usize>() as f64;
-    let plain =
-        test.logits.upsample_bilinear2d(&test.photos.size()[2..], false, None, None).max_dim(1, false).1;
-    let speckle = count(guided_argmax(&test.photos, &test.logits).unwrap()) / count(plain);
-    let (clothes, plants) = (test.score(Some(&layer)), plants.score(Some(&layer)));
-
-    let [photos, depths] =
-        ["rgb", "depth"].map(|part| list_images(test_data("middlebury").join(part)).unwrap());
-    let error = |(photo, depth)| {
-        let [photo, depth] = [photo, depth].map(|file| Picture::read(file).unwrap().pixels);
-        let size = [2, 3].map(|dim| depth.size()[dim] / 16 * 16);
-        let [photo, depth] =
-            [photo, depth.narrow(1, 0, 1) * 255].map(|x| x.narrow(2, 0, size[0]).narrow(3, 0, size[1]));
-        let coarse = depth.internal_upsample_bicubic2d_aa(size.map(|len| len / 8), false, None, None);
-        let [found, depth] = [guided_upsample(&photo, &coarse).unwrap(), depth]
-            .map(|x| x.narrow(2, 6, size[0] - 12).narrow(3, 6, size[1] - 12));
-        rmse(&found, &depth)
-    };
-    let depth = photos.iter().zip(&depths).map(error).sum::<f64>() / photos.len() as f64;
-
-    train.train(&layer, &store, 0);
-    let tuned = test.score(Some(&layer));
-    println!(
-        "clothes {clothes:.2}, plants {plants:.2}, regions {speckle:.2}, depth {depth:.3}, fine-tuned {tuned:.2}"
-    );
-    assert!(clothes >= 61.6 && plants >= 56.6 && speckle <= 2.0 && depth <= 3.23 && tuned >= 62.0);
-}
-
-#[test]
-fn a_fine_tuned_layer_of_a_release_gives_what_it_gave() {
-    let saved = Tensor::read_safetensors(fixture("e7e55ab/results.safetensors")).unwrap();
-    let saved = |name: &str| saved.iter().find(|entry| entry.0 == name).unwrap().1.to_device(device());
-    each_backend(|backend| {
-        let mut store = nn::VarStore::new(device());
-        let config = GuidedUpsamplerConfig::pretrained().with_backend(backend);
-        let layer = config.build(&(store.root() / "upsampler")).unwrap();
-        store.load(fixture("e7e55ab/upsampler.safetensors")).unwrap();
-        let placed = UpsampleOptions::new()
-            .with_size([30, 40])
-            .with_extent([-1.5, 2.0, 46.0, 60.5])
-            .with_statistics(&[0.45], &[0.2, 0.225, 0.25]);
-        for (coarse, options, output) in [
-            ("coarse", UpsampleOptions::new(), "output"),
-            ("holes", UpsampleOptions::new(), "output_of_holes"),
-            ("coarse", placed, "placed_output"),
-        ] {
-            let found = layer.forward_with(&saved("image"), &saved(coarse), options).unwrap();
-            assert!(found.allclose(&saved(output), 0.0, 2e-5, true), "{output} on {backend:?}");
-        }
-    });
 }

@@ -171,13 +171,10 @@ impl Cpu<'_> {
         }
     }
 
-    /// Enlarging has a channel in each lane, so wider vectors than the channels only cost.
+    /// A planar map has cells of a row in a vector's lanes, so a narrow one cannot fill the widest vectors.
     fn set_for(&self, task: &EnlargeTask) -> InstructionSet {
-        if self.set == InstructionSet::Avx512 && task.coarse.size[1] <= 8 {
-            InstructionSet::Avx2
-        } else {
-            self.set
-        }
+        let is_narrow = task.coarse.size[4] <= 32 && task.coarse.stride[1] != 1;
+        if self.set == InstructionSet::Avx512 && is_narrow { InstructionSet::Avx2 } else { self.set }
     }
 
     fn run<K: Kernel>(&self, single: bool, kernel: K) -> Result<K::Output> {

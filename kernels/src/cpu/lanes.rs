@@ -3,6 +3,7 @@
 //! Kernels are generic over [`Lanes`]. Their hot code runs inside [`enter`], which enables the
 //! instructions, so all that it calls must be `#[inline(always)]` or enter again.
 
+use super::sample::Wide;
 use crate::{Host, Result};
 use bytemuck::{Pod, Zeroable};
 use half::f16;
@@ -18,11 +19,11 @@ pub const LINE: usize = 16;
 pub type Block<V> = [V; LINE];
 
 /// The type that a kernel computes in.
-pub trait Real: Pod + Send + Sync {
+pub trait Real: Wide + Send + Sync + PartialOrd + Add<Output = Self> + Mul<Output = Self> {
     /// The range of eps whose reciprocal, times a variance, stays finite.
     const EPS_RANGE: [f64; 2];
     fn of(value: f64) -> Self;
-    fn to_f64(self) -> f64;
+    fn sqrt(self) -> Self;
 }
 
 impl Real for f64 {
@@ -32,8 +33,8 @@ impl Real for f64 {
         value
     }
     #[inline(always)]
-    fn to_f64(self) -> f64 {
-        self
+    fn sqrt(self) -> Self {
+        self.sqrt()
     }
 }
 
@@ -44,8 +45,8 @@ impl Real for f32 {
         value as f32
     }
     #[inline(always)]
-    fn to_f64(self) -> f64 {
-        self.into()
+    fn sqrt(self) -> Self {
+        self.sqrt()
     }
 }
 

@@ -1,6 +1,7 @@
 //! [`Lanes`] as plain arrays, which the compiler vectorises as far as the target's baseline allows.
 
 use super::lanes::{Block, LINE, Lanes, Number, Real, entry};
+use super::sample::Sample;
 use bytemuck::{Pod, Zeroable};
 use std::array::from_fn;
 use std::ops::{Add, Mul, Sub};

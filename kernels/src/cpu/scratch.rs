@@ -4,13 +4,15 @@ use crate::Result;
 use crate::heap::table;
 use crate::host::CacheLine as Line;
 use bytemuck::{Pod, Zeroable};
-use std::cell::Cell;
+use std::cell::RefCell;
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
 
-/// Larger buffers, which only very large radii need, go back to the system.
+/// What a thread keeps in all. The buffers that it has used least lately go back to the system.
 const KEEP_BYTES: usize = 32 << 20;
 
 thread_local! {
-    static SPARE: Cell<Vec<Line>> = const { Cell::new(Vec::new()) };
+    static SPARE: RefCell<Vec<Vec<Line>>> = const { RefCell::new(Vec::new()) };
 }
 
 pub struct Scratch(Vec<Line>);
@@ -18,12 +20,12 @@ pub struct Scratch(Vec<Line>);
 impl Scratch {
     /// Room for `bytes`, in up to 16 slices. The contents are whatever the last user left.
     pub fn new(bytes: usize) -> Result<Self> {
-        let (mut lines, needed) = (SPARE.take(), bytes / size_of::<Line>() + 16);
-        if lines.len() < needed {
-            drop(lines);
-            lines = table(needed, |_| Line::zeroed())?;
-        }
-        Ok(Self(lines))
+        let needed = bytes / size_of::<Line>() + 16;
+        let smallest = SPARE.with_borrow_mut(|spare| {
+            let fitting = (0..spare.len()).filter(|&index| spare[index].len() >= needed);
+            fitting.min_by_key(|&index| spare[index].len()).map(|index| spare.remove(index))
+        });
+        smallest.map_or_else(|| table(needed, |_| Line::zeroed()), Ok).map(Self)
     }
 
     pub fn arena(&mut self) -> Arena<'_> {
@@ -33,9 +35,58 @@ impl Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        if size_of_val(&self.0[..]) <= KEEP_BYTES {
-            SPARE.set(std::mem::take(&mut self.0));
-        }
+        SPARE.with_borrow_mut(|spare| {
+            spare.push(std::mem::take(&mut self.0));
+            while spare.iter().map(|lines| size_of_val(&lines[..])).sum::<usize>() > KEEP_BYTES {
+                spare.remove(0);
+            }
+        });
+    }
+}
+
+/// A slice in scratch memory of its own.
+pub struct Room<T> {
+    scratch: Scratch,
+    len: usize,
+    values: PhantomData<T>,
+}
+
+impl<T: Pod> Room<T> {
+    /// It starts as zeros.
+    pub fn new(len: usize) -> Result<Self> {
+        let mut room = Self::stale(len)?;
+        bytemuck::fill_zeroes(&mut room);
+        Ok(room)
+    }
+
+    /// It starts as whatever the last user left.
+    pub fn stale(len: usize) -> Result<Self> {
+        const { assert!(align_of::<T>() <= align_of::<Line>()) };
+        Ok(Self { scratch: Scratch::new(len.saturating_mul(size_of::<T>()))?, len, values: PhantomData })
+    }
+
+    /// The same values, as a type of the same size.
+    pub fn renamed<U: Pod>(self) -> Room<U> {
+        assert!(size_of::<T>() == size_of::<U>() && align_of::<U>() <= align_of::<Line>());
+        Room { scratch: self.scratch, len: self.len, values: PhantomData }
+    }
+}
+
+impl<T: Pod> Deref for Room<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        // SAFETY: the lines are initialised, aligned for `T`, and have room for this many. Any bits are a `T`.
+        unsafe { std::slice::from_raw_parts(self.scratch.0.as_ptr().cast(), self.len) }
+    }
+}
+
+impl<T: Pod> DerefMut for Room<T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [T] {
+        // SAFETY: as above.
+        unsafe { std::slice::from_raw_parts_mut(self.scratch.0.as_mut_ptr().cast(), self.len) }
     }
 }
 

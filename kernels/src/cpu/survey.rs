@@ -1,9 +1,10 @@
 //! Looks at the pixels that enter a tile's running sums, and tells whether they are still [`Tame`].
 
 use super::grid::{Axis, Place};
-use super::lanes::{Block, LINE, Lanes, Real, enter};
+use super::lanes::{Block, LINE, Lanes, enter};
 use super::observed::{Observed, Regulariser};
 use super::planes::Plane;
+use super::sample::Sample;
 use crate::Tame;
 
 /// The extremes of a tile so far.

@@ -106,7 +106,7 @@ mirrored! {
         largest: View<'a>,
         /// One over each window's mean weight.
         inverse: View<'a>,
-        /// The results that pass no gradient.
+        /// The results that pass no gradient, or that pass it to a bound.
         spoiled: View<'a>,
         grad: View<'a>,
         /// The result of the forward pass, which the gradient of the weights needs.
@@ -123,15 +123,15 @@ mirrored! {
         to_weights: View<'a>,
         /// Holds `token` once the forward pass has made a NaN. Null if that is not known.
         flag: View<'a>,
-        /// The buffers of enlarging. Each colour's mean and scale, or null if `statistics` holds.
+        /// The buffers of enlarging. Each band's mean and scale, or null if `statistics` holds.
         standards: View<'a>,
-        /// The guide's cell means, and its pixels if they are kept.
+        /// The guide's cell means, and its pixels.
         low: View<'a>,
         pixels: View<'a>,
-        /// What its backward pass keeps for each cell and channel, and for each cell.
+        /// The lines of each channel, and what the windows give to the guide's gradient.
         maps: View<'a>,
         shares: View<'a>,
-        /// Each tile's share of some sums, and those sums.
+        /// Each tile's share of the parameters' gradients, and of a band's sums.
         partial: View<'a>,
         totals: View<'a>,
         tiling: Tiling,
@@ -243,7 +243,11 @@ impl<'a> View<'a> {
 
     /// This view without its first `channels`.
     pub fn skip(self, channels: i64) -> Self {
-        let offset = channels * self.channel;
+        self.from(channels * self.channel)
+    }
+
+    /// This view from so many bytes on.
+    pub fn from(self, offset: i64) -> Self {
         Self { data: Address(self.data.0 + offset as usize, PhantomData), bytes: self.bytes - offset, ..self }
     }
 }

@@ -14,6 +14,8 @@ pub struct Cost {
     pub blocks: u64,
     /// The distinct bytes of global memory that each block reads, and those that it writes.
     pub bytes: u64,
+    /// The same for the sectors of 32 bytes that hold those.
+    pub sectors: u64,
 }
 
 /// How often warps went through each loop, by its `file:line`.
@@ -26,6 +28,8 @@ pub struct Launch {
     /// The warps in its grid.
     pub warps: u64,
     /// What they did.
+    pub cost: Cost,
+    /// How often they went through each loop.
     pub turns: Turns,
 }
 
@@ -53,10 +57,13 @@ pub(super) fn is_counting() -> bool {
 pub(super) fn add_launch(variant: Variant, parts: Vec<(Cost, Turns)>) {
     TALLY.with_borrow_mut(|tally| {
         let Some((sum, launches)) = tally else { return };
-        let mut launch = Launch { variant, warps: 0, turns: Turns::new() };
+        let mut launch = Launch { variant, warps: 0, cost: Cost::default(), turns: Turns::new() };
         for (part, turns) in parts {
-            sum.blocks += part.blocks;
-            sum.bytes += part.bytes;
+            for total in [&mut *sum, &mut launch.cost] {
+                total.blocks += part.blocks;
+                total.bytes += part.bytes;
+                total.sectors += part.sectors;
+            }
             launch.warps += part.blocks * u64::from(variant.threads() / WARP);
             turns.into_iter().for_each(|(place, count)| *launch.turns.entry(place).or_default() += count);
         }

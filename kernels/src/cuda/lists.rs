@@ -11,11 +11,28 @@ use crate::{Border, Kind};
 const FITS: [Program; 4] = [Solve, Apply, SolveBackward, ApplyBackward];
 const RESAMPLINGS: [Program; 4] = [Upsample, GatherRows, GatherGuide, GatherColumns];
 
-const STEPS: [Step; 13] = {
+const STEPS: [Step; 19] = {
     use Step::*;
     [
-        Moments, Standards, Means, Enlarge, Fits, Lines, ToLines, ToWindows, ToCells, ToCoarse, ToGuide,
-        Totals, ToImage,
+        Standards,
+        Features,
+        Smooth,
+        Means,
+        Fits,
+        Lines,
+        Enlarge,
+        Classes,
+        Reduce,
+        ToLines,
+        ToWindows,
+        ToCoarse,
+        ToLow,
+        ToPixels,
+        ToRaw,
+        ToNetwork,
+        Totals,
+        ToImage,
+        ToStandards,
     ]
 };
 

@@ -9,13 +9,13 @@ use crate::{Border, EnlargeTask, Kind, RESOLUTION, Tame};
 
 /// The numbers that define the pretrained upsampler, by their names in the source.
 const ENLARGING: [(&str, f64); 9] = [
-    ("CONTRAST", EnlargeTask::CONTRAST),
-    ("SOFT_LIMIT", EnlargeTask::SOFT_LIMIT),
-    ("LEAST_VARIANCE", EnlargeTask::LEAST_VARIANCE),
+    ("PARAMETERS", EnlargeTask::PARAMETERS as f64),
+    ("LEARNED", EnlargeTask::LEARNED as f64),
+    ("SAMPLES", EnlargeTask::SAMPLES as f64),
+    ("GROUPS", EnlargeTask::GROUPS as f64),
     ("LEAST_LOG_EPS", EnlargeTask::LOG_EPS[0]),
     ("MOST_LOG_EPS", EnlargeTask::LOG_EPS[1]),
-    ("OWN_WEIGHT", EnlargeTask::OWN_WEIGHT),
-    ("BLUR", EnlargeTask::BLUR),
+    ("LARGE_CELL", EnlargeTask::LARGE),
     ("HUGE_CELL", EnlargeTask::HUGE),
     ("LEAST_REACH", EnlargeTask::LEAST_REACH),
 ];
@@ -62,19 +62,25 @@ pub enum Program {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[allow(missing_docs, reason = "the types have the comments")]
 pub enum Step {
-    Moments,
     Standards,
+    Features,
+    Smooth,
     Means,
-    Enlarge,
     Fits,
     Lines,
+    Enlarge,
+    Classes,
+    Reduce,
     ToLines,
     ToWindows,
-    ToCells,
     ToCoarse,
-    ToGuide,
+    ToLow,
+    ToPixels,
+    ToRaw,
+    ToNetwork,
     Totals,
     ToImage,
+    ToStandards,
 }
 
 /// What runs a [`Program`].
@@ -228,6 +234,8 @@ impl Variant {
         let own: &[&str] = match self.pass {
             _ if self.program.resamples() => &[kernel_file!("resample")],
             Pass::Resample => &[
+                kernel_file!("places"),
+                kernel_file!("standards"),
                 kernel_file!("guide"),
                 kernel_file!("lines"),
                 kernel_file!("enlarge"),
@@ -246,7 +254,10 @@ impl Variant {
         let Self { program, features, double, weighted, full, .. } = self;
         let (packing, columns) = (self.pass.packing(), self.columns());
         let paired = packing.is_some_and(|packing| packing.paired);
-        let few_sums = features <= 1 && !full && !weighted && program != Program::SolveBackward;
+        let few_sums = match program {
+            Program::Enlarging(step) => ![Step::Fits, Step::ToWindows].contains(&step),
+            _ => features <= 1 && !full && !weighted && program != Program::SolveBackward,
+        };
         let real = if paired { "Pair" } else { ["float", "f64"][usize::from(double)] };
         let mut text = format!("constexpr int THREADS = {}, G = {features};\n", self.threads());
         let mut define =

@@ -7,25 +7,20 @@ use tch_guided_filter_kernels::{Border, EnlargeTask, Finite, Kernels, Mode, Plac
 /// The image, the coarse map and the parameters.
 type Operands = [Grid; 3];
 
-/// Bilinear samples of `grid` at the `place` of each along an axis. `mix` takes two values and the second's share.
-fn sampled(
-    grid: &Grid,
-    size: [usize; 2],
-    place: impl Fn(usize, f64) -> f64,
-    mix: fn(f64, f64, f64) -> f64,
-) -> Grid {
+/// Bilinear samples of `grid` at the `place` of each along an axis.
+fn sampled(grid: &Grid, size: [usize; 2], place: impl Fn(usize, f64) -> f64) -> Grid {
     Grid::from_fn([grid.size[0], grid.size[1], size[0], size[1]], |[n, c, y, x]| {
         let [y, x] = [(0, y), (1, x)].map(|(axis, at)| {
             (place(axis, at as f64 + 0.5) - 0.5).clamp(0.0, (grid.size[2 + axis] - 1) as f64)
         });
         let row = |y: f64| {
-            mix(
+            linear(
                 grid.at([n, c, y as usize, x as usize]),
                 grid.at([n, c, y as usize, x.ceil() as usize]),
                 x.fract(),
             )
         };
-        mix(row(y), row(y.ceil()), y.fract())
+        linear(row(y), row(y.ceil()), y.fract())
     })
 }
 
@@ -33,93 +28,184 @@ fn linear(first: f64, second: f64, share: f64) -> f64 {
     first + share * (second - first)
 }
 
-/// The cells within `radius` of one.
-fn around(size: [usize; 4], [n, c, y, x]: [usize; 4], radius: usize) -> impl Iterator<Item = [usize; 4]> {
-    let span = move |at: usize, len: usize| at.saturating_sub(radius)..len.min(at + radius + 1);
-    span(y, size[2]).flat_map(move |y| span(x, size[3]).map(move |x| [n, c, y, x]))
+/// The 3×3 pixels around one, row by row. The edges repeat.
+fn around(grid: &Grid, [n, c, y, x]: [usize; 4]) -> [f64; 9] {
+    let near = |at: usize, k: usize, len: usize| (at + k).clamp(1, len) - 1;
+    std::array::from_fn(|k| grid.at([n, c, near(y, k / 3, grid.size[2]), near(x, k % 3, grid.size[3])]))
 }
 
-/// The coarse map covers `extent`, and the guide has so many `parts` along a cell.
-fn expected([image, coarse, w]: &Operands, extent: [f64; 4], parts: [usize; 2], size: [usize; 2]) -> Grid {
-    let ([batch, _, rows, columns], w) = (coarse.size, &w.data);
-    let (fine, planes) =
-        ([rows * parts[0], columns * parts[1]], image.data.chunks(image.size[2] * image.size[3]));
-    let standard = planes.flat_map(|plane| {
-        let mean = plane.iter().sum::<f64>() / plane.len() as f64;
-        let deviation = (plane.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / plane.len() as f64
-            + 1e-8)
-            .sqrt();
-        plane.iter().map(move |value| (value - mean) / deviation)
+fn mean(values: impl IntoIterator<Item = f64>) -> f64 {
+    let values: Vec<_> = values.into_iter().collect();
+    values.iter().sum::<f64>() / values.len() as f64
+}
+
+fn covariance(a: [f64; 9], b: [f64; 9]) -> f64 {
+    mean((0..9).map(|k| (a[k] - mean(a)) * (b[k] - mean(b))))
+}
+
+/// The numbers after the learned ones. They differ from the file's, so none can be built into a kernel.
+const FENCE: f64 = 1.5;
+const DEVIATIONS: f64 = 1.25;
+const CONTRAST: f64 = 0.375;
+const SOFT_LIMIT: f64 = 0.25;
+const GUIDE_EPS: f64 = 0.125;
+const MASKED: f64 = 4.0;
+const GATE: f64 = 0.0625;
+const FLAT: f64 = 0.00390625;
+const OWN_WEIGHT: f64 = 2.5;
+
+/// A band's mean and deviation.
+fn statistics(image: &Grid, n: usize, band: usize) -> [f64; 2] {
+    let place = |k: usize, len: usize| {
+        let from_end = ((k.min(43 - k) as f64 + 0.5) * len as f64 / 44.0) as usize;
+        if k < 22 { from_end } else { len - 1 - from_end }
+    };
+    let sample = |k: usize| image.at([n, band, place(k / 44, image.size[2]), place(k % 44, image.size[3])]);
+    let (mut kept, mut between): (Vec<_>, _) = ((0..44 * 44).map(sample).collect(), [f64::MIN, f64::MAX]);
+    kept.retain(|value| value.is_finite());
+    for _ in 0..2 {
+        let group = |group: usize| {
+            let members = (0..44 * 44).filter(move |k| k / 44 % 4 * 4 + k % 4 == group);
+            members.map(sample).filter(move |&value| between[0] < value && value < between[1])
+        };
+        let low = (0..16).map(|k| group(k).fold(f64::INFINITY, f64::min)).fold(f64::NEG_INFINITY, f64::max);
+        let high = (0..16).map(|k| group(k).fold(f64::NEG_INFINITY, f64::max)).fold(f64::INFINITY, f64::min);
+        kept.retain(|value| {
+            high <= low || (value - (low + high) / 2.0).abs() <= (FENCE + 0.5) * (high - low)
+        });
+        between = [low, high];
+    }
+    let centre = mean(kept.iter().copied());
+    [centre, mean(kept.iter().map(|value| (value - centre).powi(2))).sqrt()]
+}
+
+/// The guide, with so many pixels on this `extent` of the image. `w` are the parameters.
+fn guide(image: &Grid, w: &[f64], extent: [f64; 4], [height, width]: [usize; 2]) -> Grid {
+    let [batch, bands, rows, columns] = image.size;
+    let all: Vec<_> =
+        (0..batch * bands).map(|plane| statistics(image, plane / bands, plane % bands)).collect();
+    let standard = |at @ [n, band, ..]: [usize; 4]| {
+        let (value, [centre, deviation]) = (image.at(at), all[n * bands + band]);
+        if value.is_finite() { ((value - centre) / deviation).clamp(-DEVIATIONS, DEVIATIONS) } else { 0.0 }
+    };
+    let under = |axis: usize, at: usize, count: usize, len: usize| -> Vec<_> {
+        let step = extent[2 + axis] / count as f64;
+        let [from, to] =
+            [-0.5, 0.5].map(|side| extent[axis] + (at as f64 + 0.5) * step + side * step.max(1.0));
+        let share = |pixel: f64| (to.min(pixel + 1.0) - from.max(pixel)) / (to - from);
+        (from.floor() as i64..to.ceil() as i64)
+            .map(|k| (k.clamp(0, len as i64 - 1) as usize, share(k as f64)))
+            .collect()
+    };
+    let members = |colour: usize| match bands {
+        1 => vec![0],
+        3 => vec![colour],
+        7 => [vec![0, 1, 6], vec![2, 3], vec![4, 5]][colour].clone(),
+        _ => unimplemented!(),
+    };
+    let colours = Grid::from_fn([batch, 3, height, width], |[n, colour, y, x]| {
+        let mut sum = 0.0;
+        for (row, down) in under(0, y, height, rows) {
+            for (column, across) in under(1, x, width, columns) {
+                sum += down
+                    * across
+                    * members(colour).iter().map(|&band| standard([n, band, row, column])).sum::<f64>();
+            }
+        }
+        sum / (bands / 3).max(1) as f64
     });
-    let standard = Grid { size: image.size, data: standard.collect() };
-    let colours =
-        sampled(&standard, fine, |axis, at| extent[axis] + at * extent[2 + axis] / fine[axis] as f64, linear);
-    let unlimited = Grid::from_fn([batch, 4, fine[0], fine[1]], |[n, j, y, x]| {
+    let unlimited = Grid::from_fn([batch, 4, height, width], |[n, j, y, x]| {
         let rgb = [0, 1, 2].map(|c| colours.at([n, c, y, x]));
         let unit = |k: usize| {
             (w[48 + k] + w[3 * k] * rgb[0] + w[3 * k + 1] * rgb[1] + w[3 * k + 2] * rgb[2]).max(0.0)
         };
         w[128 + j]
-            + rgb.get(j).unwrap_or(&0.0) / 4.0
+            + rgb.get(j).unwrap_or(&0.0) * CONTRAST
             + (0..16).map(|k| w[64 + 16 * j + k] * unit(k)).sum::<f64>()
     });
-    let guide = Grid::from_fn(unlimited.size, |[n, j, y, x]| {
-        unlimited.at([n, j, y, x])
-            / (0.1 + (0..4).map(|j| unlimited.at([n, j, y, x]).powi(2)).sum::<f64>()).sqrt()
+    let raw = Grid::from_fn(unlimited.size, |at @ [n, _, y, x]| {
+        unlimited.at(at)
+            / (SOFT_LIMIT + (0..4).map(|j| unlimited.at([n, j, y, x]).powi(2)).sum::<f64>()).sqrt()
     });
-    let low = Grid::from_fn([batch, 4, rows, columns], |[n, j, y, x]| {
-        let pixels = (0..parts[0] * parts[1])
-            .map(|k| guide.at([n, j, y * parts[0] + k / parts[1], x * parts[1] + k % parts[1]]));
-        pixels.sum::<f64>() / (parts[0] * parts[1]) as f64
+    let a = Grid::from_fn([batch, 1, height, width], |[n, _, y, x]| {
+        let variance: f64 =
+            (0..4).map(|j| around(&raw, [n, j, y, x])).map(|pixels| covariance(pixels, pixels)).sum();
+        variance / (variance + GUIDE_EPS)
     });
+    let b = Grid::from_fn(raw.size, |at| mean(around(&raw, at)) * (1.0 - a.at(at)));
+    Grid::from_fn(raw.size, |at| mean(around(&a, at)) * raw.at(at) + mean(around(&b, at)))
+}
 
-    let extreme = |at, radius, pick: fn(f64, f64) -> f64| {
-        around(coarse.size, at, radius)
-            .map(|at| coarse.at(at))
-            .filter(|value| value.is_finite())
-            .reduce(pick)
-            .unwrap_or(0.0)
-    };
-    let middle = |at| (extreme(at, 2, f64::min) + extreme(at, 2, f64::max)) / 2.0;
-    let p =
-        Grid::from_fn(coarse.size, |at| if coarse.at(at).is_finite() { coarse.at(at) } else { middle(at) });
+/// Each cell's four slopes, its offset and its two bounds.
+fn lines(low: &Grid, coarse: &Grid, w: &[f64], area: f64) -> Vec<Grid> {
+    let p = Grid::from_fn(coarse.size, |at| if coarse.at(at).is_finite() { coarse.at(at) } else { 0.0 });
+    let is_on = |at| around(coarse, at).iter().all(|&cell| cell > -MASKED && cell < 1e15);
     let eps = Grid::from_fn([1, 4, 1, 1], |[_, j, ..]| w[132 + j].exp());
-    let averaged = |map: &Grid| {
+    let fit = Oracle::of([1; 2], Border::Symmetric, Mode::Joint).coefficients(low, &p, &eps, None);
+    let gate = Grid::from_fn(p.size, |at @ [.., y, x]| {
+        let (d, is_inside) = (around(&p, at), |at: usize, len: usize| f64::from(at > 0 && at + 1 < len));
+        let bend = is_inside(x, p.size[3]) * (d[3] - 2.0 * d[4] + d[5]).powi(2)
+            + is_inside(y, p.size[2]) * (d[1] - 2.0 * d[4] + d[7]).powi(2)
+            + (d[0] - d[2] - d[6] + d[8]).powi(2);
+        let tilt = (d[5] - d[3]).powi(2) + (d[7] - d[1]).powi(2);
+        if is_on(at) && bend > 1e-20 { bend / (bend + GATE * tilt) } else { 0.0 }
+    });
+    let value = |at @ [n, _, y, x]: [usize; 4]| {
+        let (cells, features) = (around(&p, at), [0, 1, 2, 3].map(|j| around(low, [n, j, y, x])));
+        let sum = |term: &dyn Fn(usize) -> f64| (0..4).map(term).sum::<f64>();
+        let explained =
+            sum(&|j| fit[j].at(at) * covariance(features[j], cells)) / covariance(cells, cells).max(1e-20);
+        let (contrast, fitted) = (
+            sum(&|j| covariance(features[j], features[j])),
+            fit[4].at(at) + sum(&|j| fit[j].at(at) * features[j][4]),
+        );
+        let share = (1.0 - 1.0 / area) * contrast / (contrast + FLAT) * (1.0 - explained.powi(2));
+        linear(p.at(at), fitted, w[137] * gate.at(at) * share)
+    };
+    let weights = [1.0, OWN_WEIGHT, 1.0].map(|weight| weight / (OWN_WEIGHT + 2.0));
+    let averaged = |a: &Grid| {
+        let gated = Grid::from_fn(p.size, |at| w[136] * gate.at(at) * a.at(at));
         Grid::from_fn(p.size, |at| {
-            let weight = |other: [usize; 4]| {
-                [2, 3].map(|dim| if other[dim] == at[dim] { 3.0 } else { 1.0 }).iter().product::<f64>()
-            };
-            around(p.size, at, 1).map(|other| weight(other) * map.at(other)).sum::<f64>()
-                / around(p.size, at, 1).map(weight).sum::<f64>()
+            (0..9).map(|k| weights[k / 3] * weights[k % 3] * around(&gated, at)[k]).sum()
         })
     };
-    let fit: Vec<_> = Oracle::of([1; 2], Border::Shrink, Mode::Joint)
-        .coefficients(&low, &p, &eps, None)
-        .iter()
-        .map(averaged)
-        .collect();
-    let mean = averaged(&Oracle::of([1; 2], Border::Shrink, Mode::Joint).boxed(&p, true, None));
-    let (gain, smoothing) = (w[136], w[137]);
-    let offset = Grid::from_fn(p.size, |at @ [n, _, y, x]| {
-        let explained = (0..4).map(|j| fit[j].at(at) * low.at([n, j, y, x])).sum::<f64>();
-        linear(p.at(at), explained + fit[4].at(at) + 0.3 * (p.at(at) - mean.at(at)), smoothing)
-            - gain * explained
+    let mut maps: Vec<_> = fit[..4].iter().map(averaged).collect();
+    let offset = |at @ [n, _, y, x]: [usize; 4]| {
+        value(at) - (0..4).map(|j| maps[j].at(at) * low.at([n, j, y, x])).sum::<f64>()
+    };
+    maps.push(Grid::from_fn(p.size, offset));
+    for pick in [f64::min, f64::max] {
+        maps.push(Grid::from_fn(p.size, |at| {
+            if is_on(at) { around(&p, at).into_iter().fold(p.at(at), pick) } else { p.at(at) }
+        }));
+    }
+    maps
+}
+
+/// The coarse map covers `extent`, and the guide has so many `parts` along a cell.
+fn expected([image, coarse, w]: &Operands, extent: [f64; 4], parts: [usize; 2], size: [usize; 2]) -> Grid {
+    let [batch, _, rows, columns] = coarse.size;
+    let fine = [rows * parts[0], columns * parts[1]];
+    let guide = guide(image, &w.data, extent, fine);
+    let low = Grid::from_fn([batch, 4, rows, columns], |[n, j, y, x]| {
+        mean(
+            (0..parts[0] * parts[1])
+                .map(|k| guide.at([n, j, y * parts[0] + k / parts[1], x * parts[1] + k % parts[1]])),
+        )
     });
-    let [least, largest] = [f64::min, f64::max].map(|pick| Grid::from_fn(p.size, |at| extreme(at, 1, pick)));
-    let maps = [&fit[0], &fit[1], &fit[2], &fit[3], &offset, &least, &largest]
-        .map(|map| map.resize(fine[0], fine[1], false));
+    let maps = lines(&low, coarse, &w.data, (parts[0] * parts[1]) as f64);
+    let maps: Vec<_> = maps.iter().map(|map| map.resize(fine[0], fine[1], false)).collect();
     let q = Grid::from_fn(maps[0].size, |at @ [n, _, y, x]| {
-        let value =
-            maps[4].at(at) + gain * (0..4).map(|j| maps[j].at(at) * guide.at([n, j, y, x])).sum::<f64>();
+        let value = maps[4].at(at) + (0..4).map(|j| maps[j].at(at) * guide.at([n, j, y, x])).sum::<f64>();
         value.max(maps[5].at(at)).min(maps[6].at(at))
     });
 
     let share = |axis: usize, at: f64| {
         (at * image.size[2 + axis] as f64 / size[axis] as f64 - extent[axis]) / extent[2 + axis]
     };
-    let holes = Grid::from_fn(p.size, |at| f64::from(!coarse.at(at).is_finite()));
-    let holes = sampled(&holes, size, |axis, at| share(axis, at) * p.size[2 + axis] as f64, linear);
-    let output = sampled(&q, size, |axis, at| share(axis, at) * fine[axis] as f64, linear);
+    let holes = Grid::from_fn(coarse.size, |at| f64::from(!coarse.at(at).is_finite()));
+    let holes = sampled(&holes, size, |axis, at| share(axis, at) * coarse.size[2 + axis] as f64);
+    let output = sampled(&q, size, |axis, at| share(axis, at) * fine[axis] as f64);
     Grid::from_fn(output.size, |at| if holes.at(at) > 1e-9 { f64::NAN } else { output.at(at) })
 }
 
@@ -154,34 +240,49 @@ pub fn results(kernels: Kernels, operands: &Operands, placement: Placement, grad
     })
 }
 
-/// Noise, with a lone hole and a block of them.
-pub fn operands(image: [usize; 2], cells @ [batch, _, rows, columns]: [usize; 4]) -> Operands {
-    let (mut coarse, mut parameters) = (noise(cells, 1.1), noise([1, 1, 1, EnlargeTask::PARAMETERS], 2.3));
+/// Noise. The image has a pixel that is not finite, one far out and a band of fill values. The map has a masked cell, a
+/// lone hole and a block of them.
+pub fn operands(
+    [bands, height, width]: [usize; 3],
+    cells @ [batch, channels, rows, columns]: [usize; 4],
+) -> Operands {
+    let (mut image, mut coarse) = (noise([batch, bands, height, width], 0.7), noise(cells, 1.1));
+    let mut parameters = noise([1, 1, 1, EnlargeTask::PARAMETERS], 2.3);
     parameters.data.iter_mut().for_each(|value| *value -= 0.5);
-    parameters.data[132..].copy_from_slice(&[-4.5, -5.0, -4.0, -5.5, 0.75, 0.25]);
+    parameters.data[132..138].copy_from_slice(&[-4.5, -5.0, -4.0, -5.5, 0.75, 0.25]);
+    parameters.data[138..].copy_from_slice(&[
+        FENCE, DEVIATIONS, CONTRAST, SOFT_LIMIT, GUIDE_EPS, MASKED, GATE, FLAT, OWN_WEIGHT,
+    ]);
+    let put = |grid: &mut Grid, at, value| {
+        let index = grid.flat(at);
+        grid.data[index] = value;
+    };
+    (0..height / 3 * width).for_each(|k| put(&mut image, [0, 0, k / width, k % width], -9999.0));
+    put(&mut image, [0, 0, height - 1, 2], f64::NAN);
+    put(&mut image, [batch - 1, bands - 1, height - 1, 0], 50.0);
     if rows.min(columns) > 5 {
-        for at in around(cells, [0, 0, 0, 1], 3).chain([[batch - 1, cells[1] - 1, 4, 5]]) {
-            let index = coarse.flat(at);
-            coarse.data[index] = f64::NAN;
-        }
+        (0..12).for_each(|k| put(&mut coarse, [0, 0, k / 4, k % 4], f64::NAN));
+        put(&mut coarse, [batch - 1, channels - 1, 4, 5], f64::NAN);
+        put(&mut coarse, [0, 1, 5, 1], -5.0);
     }
-    [noise([batch, 3, image[0], image[1]], 0.7), coarse, parameters]
+    [image, coarse, parameters]
 }
 
 pub fn agree_with_the_formula(kernels: &[Kernels]) {
-    for (image, cells, parts, placement) in [
-        // Several tiles along each axis, several groups of channels, one cell, and a grid that leaves the image.
-        ([54, 140], [1, 2, 18, 70], [3, 2], Placement::default()),
-        ([48, 70], [2, 17, 6, 7], [4, 5], Placement::default()),
-        ([9, 300], [1, 1, 1, 1], [5, 150], Placement::default()),
-        (
-            [31, 45],
-            [1, 3, 7, 6],
-            [4, 6],
-            Placement { size: Some([70, 19]), extent: Some([3.25, -9.5, 22.0, 67.0]), corners: false },
-        ),
+    let placed = |size, extent, detail| Placement { size, extent, detail, corners: false };
+    for (bands @ [_, height, width], cells, parts, placement) in [
+        // Several tiles along each axis, several groups of channels, one cell, a grid that leaves the image, one that is
+        // mostly outside it, and a map that is larger.
+        ([3, 100, 14], [1, 2, 100, 7], [1, 2], Placement::default()),
+        ([1, 18, 280], [1, 2, 6, 140], [3, 2], Placement::default()),
+        ([7, 48, 77], [2, 17, 6, 7], [5, 7], Placement::default()),
+        ([3, 9, 300], [1, 1, 1, 1], [9, 149], placed(None, None, Some(150))),
+        ([3, 31, 45], [1, 3, 7, 6], [3, 7], placed(Some([70, 19]), Some([3.25, -9.5, 22.0, 67.0]), None)),
+        ([3, 12, 16], [1, 2, 30, 24], [4, 3], placed(None, Some([-60.0, -3.0, 120.0, 72.0]), None)),
+        ([3, 20, 24], [1, 2, 25, 31], [1, 1], Placement::default()),
     ] {
-        let (operands, size) = (operands(image, cells), placement.size.unwrap_or(image));
+        let image = [height, width];
+        let (operands, size) = (operands(bands, cells), placement.size.unwrap_or(image));
         let expected = |operands: &Operands| {
             expected(
                 operands,
@@ -193,7 +294,9 @@ pub fn agree_with_the_formula(kernels: &[Kernels]) {
         let (wanted, grad) = (expected(&operands), noise([cells[0], cells[1], size[0], size[1]], 1.9));
         let slopes = [0, 1, 2].map(|index| {
             let mut direction = noise(operands[index].size, 3.7);
-            direction.data.iter_mut().for_each(|value| *value -= 0.5);
+            // The fill values must stay equal to each other.
+            let moves = direction.data.iter_mut().zip(&operands[index].data);
+            moves.for_each(|(by, &value)| *by = if value == -9999.0 { 0.0 } else { *by - 0.5 });
             let [ahead, behind] = [1e-7, -1e-7].map(|step| {
                 let mut moved = operands.clone();
                 moved[index].data.iter_mut().zip(&direction.data).for_each(|(value, by)| *value += step * by);

@@ -103,6 +103,13 @@ fn the_guided_upsampler_and_given_coefficients() {
             _ => guided_upsample_with(&x[0], &x[1], options),
         });
     }
+    let (store, bands) =
+        (nn::VarStore::new(Device::Cpu), Tensor::cat(&[&image, &image.narrow(1, 0, 1).flip([2])], 1));
+    let layer = GuidedUpsamplerConfig::pretrained().build(&store.root()).unwrap();
+    let _ = bands.get(0).narrow(1, 0, 20).fill_(-9999);
+    check("the pretrained layer", Some(&store), &[&bands, &resized(&image, [8, 9])], |x| {
+        layer.forward(&x[0], &x[1])
+    });
     let b = resized(&image, [9, 12]);
     for a in [b.flip([1]), Tensor::stack(&[b.square(), b.flip([2]), b.flip([3])], 2)] {
         check("apply_coefficients", None, &[&a, &b, &image], |x| {

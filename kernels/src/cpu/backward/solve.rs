@@ -5,9 +5,10 @@ use super::state::Backward;
 use crate::cpu::features::{Vector, of_channel, of_channel_mut, take, width};
 use crate::cpu::fit::{Fit, GuideGradient};
 use crate::cpu::grid::{Factor, Place};
-use crate::cpu::lanes::{Block, LINE, Lanes, Number, Real, at, entries, put, transpose};
+use crate::cpu::lanes::{Block, LINE, Lanes, Number, at, entries, put, transpose};
 use crate::cpu::observed::{Moments, Windows, multiply, room_of};
 use crate::cpu::planes::clip;
+use crate::cpu::sample::Sample;
 
 /// The window sums of a block by columns.
 struct Sums<'a, V, const G: usize> {

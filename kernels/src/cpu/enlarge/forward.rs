@@ -1,16 +1,18 @@
 //! The forward pass: each tile's rows, written to the output or reduced to their classes.
 
-use super::guide::Guide;
-use super::lines::{Cells, Line, MAPS};
-use super::rows::{Holes, Layout, Pair, Pixels, as_runs};
-use super::tiles::{Tap, Tile};
-use super::vectors::{aligned, all, mix, padded, vectors};
+use super::guide::{Guide, strip};
+use super::holes::{Holes, unless_reached};
+use super::lines::{Layout, Lines};
+use super::resampling::{Widening, unfold};
+use super::rows::{Channels, Laning, Pair, Rows, Strips};
+use super::tiles::{Call, Tap, Tile};
+use super::vectors::{mix, padded, store, values, values_mut};
 use crate::cpu::grid::{part, workers};
-use crate::cpu::lanes::{Kernel, LINE, Lanes, enter};
-use crate::cpu::planes::{PlaneMut, typed};
+use crate::cpu::lanes::{Kernel, Lanes, Real, enter};
+use crate::cpu::planes::typed;
 use crate::cpu::sample::Sample;
-use crate::cpu::scratch::Scratch;
-use crate::{EnlargeTask, Error, Host, Kind, Result, ViewMut};
+use crate::cpu::scratch::Room;
+use crate::{EnlargeTask, Host, Kind, Result, ViewMut};
 use std::marker::PhantomData;
 use std::ops::Range;
 
@@ -20,220 +22,197 @@ impl Kernel for Enlarged<'_> {
     type Output = ();
 
     fn run<V: Lanes>(self, host: &dyn Host) -> Result<()> {
-        if const { V::SINGLE } { enlarge::<V>(host, self.0, self.1) } else { Err(Error::Declined) }
-    }
-}
-
-fn enlarge<V: Lanes>(host: &dyn Host, task: &EnlargeTask, output: &ViewMut) -> Result<()> {
-    let (guide, [batch, channels, ..], [.., height, width]) =
-        (&Guide::new::<V>(host, task)?, task.coarse.size, output.0.size);
-    // A row with its channels side by side is written as one run.
-    let runs = as_runs(output.0).map(|runs| ViewMut(runs, PhantomData));
-    let (output, interleaved) = (runs.as_ref().unwrap_or(output), runs.is_some().then_some(channels));
-
-    // No value depends on how the work is cut, so that may follow the threads.
-    let (wanted, groups) = (2 * host.threads().max(1) - 1, channels.div_ceil(V::N));
-    let columns = interleaved.map_or(1024, |channels| (RUN / channels).clamp(LINE, 1024));
-    let mut tiles = guide.taps.tiles([16, 128], [256, columns])?;
-    for cells in [8, 4] {
-        if batch * tiles.len() < wanted {
-            tiles = guide.taps.tiles([cells, 128], [16 * cells, columns])?;
+        let (call, output) = (&Call::<V>::new(host, self.0)?, self.1);
+        // Channels-last maps in f64 are too rare to pay for more code.
+        if const { V::SINGLE }
+            && !call.task.classes
+            && Layout::is_for_channels::<V>(&[call.task.coarse, output.0])
+        {
+            enlarge::<V, Channels>(host, call, output)
+        } else {
+            enlarge::<V, Strips>(host, call, output)
         }
     }
-    let parts = if interleaved.is_some() || task.classes {
-        1
-    } else {
-        wanted.div_ceil(batch * tiles.len()).min(groups)
-    };
-    host.for_each(batch * tiles.len() * parts, workers(batch * groups * height * width / 4), &|job| {
-        let (n, tile) = (job / parts / tiles.len(), &tiles[job / parts % tiles.len()]);
-        let layout = Layout { width: tile.output[1].len(), interleaved };
-        // SAFETY: each job has its own tile and groups.
-        unsafe { write_tile::<V>(guide, (n, tile), part(groups, parts, job % parts), layout, output) }
-    })
 }
 
-/// The values in a tile's row, if its channels lie side by side.
-const RUN: usize = 128 << 10;
+fn enlarge<V: Lanes, L: Laning<V>>(host: &dyn Host, call: &Call<V>, output: &ViewMut) -> Result<()> {
+    let ([batch, channels, ..], [.., height, width]) = (call.task.coarse.size, output.0.size);
+    let layout = Layout::new::<V, L>(channels);
+    let output = &ViewMut(layout.view(output.0), PhantomData);
+
+    // No value depends on how the work is cut, so that may follow the threads.
+    let (wanted, (cells, pixels)) = (2 * host.threads().max(1) - 1, layout.largest_tile());
+    // Classes keep a leader for each pixel of the tile.
+    let pixels = if call.task.classes { [256, 1024] } else { pixels };
+    let mut tiles = call.tiles(cells, pixels)?;
+    let most_parts = if call.task.classes { 1 } else { layout.planes.div_ceil(4) };
+    for rows in [32, 16, 8] {
+        if batch * tiles.len() * most_parts.div_ceil(4) < wanted {
+            tiles = call.tiles([rows, cells[1]], pixels)?;
+        }
+    }
+    let parts = wanted.div_ceil(batch * tiles.len()).min(most_parts);
+    host.for_each(
+        batch * tiles.len() * parts,
+        workers(batch * (channels + 8) * height * width / 32),
+        &|job| {
+            let (n, tile) = (job / parts / tiles.len(), &tiles[job / parts % tiles.len()]);
+            // SAFETY: each job has its own tile and planes.
+            unsafe { write_tile::<V, L>(call, n, tile, part(layout.planes, parts, job % parts), output) }
+        },
+    )
+}
 
 /// # Safety
 /// Nothing else may be using this part of the output.
-unsafe fn write_tile<V: Lanes>(
-    guide: &Guide,
-    (n, tile): (usize, &Tile),
-    groups: Range<usize>,
-    layout: Layout,
+unsafe fn write_tile<V: Lanes, L: Laning<V>>(
+    call: &Call<V>,
+    n: usize,
+    tile @ [down, across]: &Tile,
+    planes: Range<usize>,
     output: &ViewMut,
 ) -> Result<()> {
-    let (&EnlargeTask { coarse, classes, .. }, Layout { width, interleaved }) = (guide.task, layout);
-    let (together, room) = (if interleaved.is_some() { groups.len() } else { 1 }, layout.room::<V>());
-    let leaders = if classes { tile.output[0].len() * width.div_ceil(V::N) } else { 0 };
-    let vectors = together * tile.area() * MAPS + padded(tile.guide[1].len()) + padded(width) + 2 * leaders;
-    let parts =
-        Cells::<V>::bytes(tile) + Pixels::bytes(guide, tile) + Holes::<V>::bytes(tile, layout, together);
-    let mut scratch = Scratch::new(vectors * size_of::<V>() + 12 * room + parts)?;
-    let arena = &mut scratch.arena();
-    let (mut cells, pixels) =
-        (Cells::<V>::new(guide, n, tile, arena), Pixels::new::<V>(guide, n, tile, arena));
-    let (mut holes, mut pair) =
-        (Holes::<V>::new(guide, tile, layout, together, arena), Pair::new(room, arena));
-    let (lines, mixed) = (arena.take::<Line<V>>(together * tile.area()), arena.take::<f32>(room));
-    let (applied, widened, leaders) = (
-        arena.take::<V>(padded(tile.guide[1].len())),
-        arena.take::<V>(padded(width)),
-        arena.take::<Leader<V>>(leaders),
-    );
-    leaders.fill([all(f32::NEG_INFINITY), V::zeroed()]);
-    let ([down, across], left) = (&guide.taps.output_in_guide, tile.output[1].start);
-    let across =
-        (!guide.taps.grid.output_in_guide[1].is_identity()).then_some(&across[tile.output[1].clone()]);
+    let (guide, EnlargeTask { classes, coarse, .. }) = (&Guide::<V, L>::new(call, n, tile)?, *call.task);
+    let (mut lines, mut widener) =
+        (Lines::new(call, n, tile, guide, planes.len())?, Widener::new::<L>(call, tile)?);
+    let (layout, columns) = (lines.layout, lines.layout.run(&across.output));
+    let (run, together) =
+        (padded::<V>(columns.len()), Layout::batches(planes.clone()).next().unwrap_or(0..0).len());
+    let (mut pair, mut mixed) = (Pair::new(together * run)?, Room::<V>::new(run)?);
+    let mut leaders = Rows::<Leader<V>>::whole(if classes { down.output.len() } else { 0 }, run)?;
 
-    for first in groups.step_by(together).map(|group| group * V::N) {
-        let (channels, mut has_holes) = (first..coarse.size[1].min(first + together * V::N), false);
-        for ((first, lines), holes) in channels
-            .clone()
-            .step_by(V::N)
-            .zip(lines.chunks_mut(tile.area()))
-            .zip(holes.tables.chunks_mut(tile.area()))
-        {
-            let has_own = cells.fit(first..channels.end.min(first + V::N), lines, holes);
-            if !has_own && together > 1 {
-                holes.fill(V::zeroed());
-            }
-            has_holes |= has_own;
-        }
+    for planes in Layout::batches(planes) {
+        let mut holes = None;
+        lines.start(planes.clone());
         pair.forget();
-        holes.pair.forget();
-        let (runs, x, len) = interleaved
-            .map_or((channels.len(), left, width), |channels| (1, left * channels, width * channels));
-        let planes: [_; LINE] = std::array::from_fn(|run| output.plane(n, first + run));
-        for y in tile.output[0].clone() {
-            let rows = pair.of(down[y], &mut |index, row| {
-                for (group, lines) in lines.chunks(tile.area()).enumerate().rev() {
-                    pixels.apply(index, lines, applied);
-                    enter!(V, || layout.put(
-                        group,
-                        across.map_or(
-                            applied,
-                            #[inline(always)]
-                            |taps| widen(applied, (taps, tile.guide[1].start), widened)
-                        ),
-                        row
-                    ));
-                }
-            });
-            let (row, holes) =
-                (Row { rows, share: down[y].share, run: padded(len) }, has_holes.then(|| holes.row(y)));
-            // SAFETY: the caller's promise.
-            if holes.is_none() && !classes && unsafe { row.write::<V>(&planes[..runs], [y, x, len]) } {
-                continue;
+        for y in down.output.clone() {
+            let tap = call.output_in_guide[0][y];
+            let rows = pair.of(tap, &mut |y, row| widener.fill(&mut lines, down.place(y), row));
+            if lines.has_holes && holes.is_none() {
+                holes = Some(Holes::new(call, n, tile, layout, planes.clone())?);
             }
-            let is_plain = classes && holes.is_none() && coarse.kind.bytes() == 4;
-            let mixed = (!is_plain).then(|| row.mix::<V>(holes, &mut mixed[..runs * row.run]));
-            if classes {
-                let leaders =
-                    &mut leaders[(y - tile.output[0].start) * width.div_ceil(V::N)..][..width.div_ceil(V::N)];
-                compete(&row, mixed.map(|mixed| ranked::<V>(coarse.kind, mixed)), channels.clone(), leaders);
-            } else {
-                for (plane, run) in planes.iter().zip(mixed.iter().flat_map(|mixed| mixed.chunks(row.run))) {
+            let holes = holes.as_mut().map(|holes| holes.row(y));
+            for (index, plane) in planes.clone().enumerate() {
+                let (mut rows, mut share) = (rows.map(|row| &row[index * run..][..run]), tap.share);
+                if holes.is_some() || (classes && coarse.kind.bytes() < 4) {
+                    mix_rows(rows, share, holes.map(|holes| &holes[index * run..]), &mut mixed);
+                    if classes {
+                        rank(coarse.kind, &mut mixed);
+                    }
+                    (rows, share) = ([&mixed[..]; 2], 0.0);
+                }
+                if classes {
+                    compete(rows, share, plane, leaders.row_mut(y - down.output.start));
+                } else {
                     // SAFETY: the caller's promise.
-                    unsafe { plane.write_singles::<V>(y, x, false, &run[..len]) };
+                    unsafe { output.plane(n, plane).write_mix(y, columns.clone(), rows, share) };
                 }
             }
         }
     }
-    for (y, leaders) in tile.output[0].clone().zip(leaders.chunks(width.div_ceil(V::N))) {
-        aligned(mixed).iter_mut().zip(leaders).for_each(|(class, leader)| *class = leader[1]);
+    for (index, y) in down.output.clone().enumerate().filter(|_| classes) {
+        mixed.iter_mut().zip(leaders.row(index)).for_each(|(class, leader)| *class = leader[1]);
         // SAFETY: the caller's promise.
-        unsafe { output.plane(n, 0).write_classes(y, left, &mixed[..width]) };
+        unsafe { output.plane(n, 0).write_classes(y, columns.start, &values(&mixed)[..columns.len()]) };
     }
     Ok(())
 }
 
-/// Interpolates `pixels`, whose first column is `origin`.
-#[inline(always)]
-fn widen<'a, V: Lanes>(pixels: &[V], (taps, origin): (&[Tap], usize), row: &'a mut [V]) -> &'a [V] {
-    for (value, tap) in row.iter_mut().zip(taps) {
-        let [left, right] = tap.from(origin);
-        *value = mix(pixels[left], pixels[right], all(tap.share));
-    }
-    row
+/// Brings a row of results from the guide's columns to the output's.
+struct Widener<'a, V: Lanes> {
+    taps: &'a [Tap],
+    is_identity: bool,
+    results: Room<V>,
+    /// For a folded row.
+    flat: Room<V>,
+    widening: Widening<V>,
 }
 
-/// A row of the output, as the two that it lies between. They hold runs of this length.
-struct Row<'a> {
-    rows: [&'a [f32]; 2],
-    share: f32,
-    run: usize,
+impl<'a, V: Lanes> Widener<'a, V> {
+    fn new<L: Laning<V>>(call: &'a Call<V>, tile @ [_, across]: &Tile) -> Result<Self> {
+        let (taps, len) = (&call.output_in_guide[1][across.output.clone()], strip::<V>(tile) * across.parts);
+        Ok(Self {
+            taps,
+            is_identity: call.grid.output_in_guide[1].is_identity(),
+            results: Room::new(if L::IS_FOLDED { len } else { len * V::N })?,
+            flat: Room::new(len + 2)?,
+            widening: Widening::new(taps, |pixel| across.place(pixel))?,
+        })
+    }
+
+    /// Gives `row` a padded run for each plane of `lines`, at row `y` of the guide.
+    fn fill<L: Laning<V>>(&mut self, lines: &mut Lines<V, L>, y: usize, row: &mut [V]) {
+        let ([down, across], unit, width) = (lines.tile, lines.layout.unit, self.taps.len());
+        lines.advance(down.line(y).0 + 1);
+        // A pixel's last group may run into the next pixel, so it comes first.
+        for group in (0..lines.groups()).rev() {
+            lines.apply(y, group, &mut self.results);
+            if L::IS_FOLDED {
+                let (flat, run) = (values_mut(&mut self.flat), &mut row[group * padded::<V>(width)..]);
+                unfold(&self.results, flat);
+                if self.is_identity {
+                    values_mut(run)[..width].copy_from_slice(&flat[across.pixels.clone()]);
+                } else {
+                    self.widening.apply(flat, run);
+                }
+                continue;
+            }
+            let (results, run) = (&self.results[across.pixels.clone()], &mut values_mut(row)[group * V::N..]);
+            enter!(V, || {
+                if self.is_identity {
+                    for (x, &result) in results.iter().enumerate() {
+                        store(run, x * unit, result);
+                    }
+                    return;
+                }
+                for (x, tap) in self.taps.iter().enumerate() {
+                    let [left, right] = [tap.first - self.taps[0].first, tap.second - self.taps[0].first];
+                    store(run, x * unit, mix(results[left], results[right], V::constant(tap.share)));
+                }
+            });
+        }
+    }
 }
 
-impl Row<'_> {
-    /// Writes `len` values of each run, as [`PlaneMut::write_mix`] does.
-    ///
-    /// # Safety
-    /// As that.
-    unsafe fn write<V: Lanes>(&self, planes: &[PlaneMut], [y, x, len]: [usize; 3]) -> bool {
-        let runs = self.rows[0].chunks(self.run).zip(self.rows[1].chunks(self.run));
-        enter!(V, || planes.iter().zip(runs).all(
-            #[inline(always)]
-            |(plane, (above, below))| {
-                // SAFETY: the caller's promise.
-                unsafe { plane.write_mix::<V>(y, x, [&above[..len], &below[..len]], self.share) }
-            }
-        ))
-    }
-
-    fn mix<'a, V: Lanes>(&self, holes: Option<&[f32]>, row: &'a mut [f32]) -> &'a mut [f32] {
-        enter!(V, || {
-            for (value, (above, below)) in
-                aligned(row).iter_mut().zip(vectors::<V>(self.rows[0]).zip(vectors(self.rows[1])))
-            {
-                *value = mix(above, below, all(self.share));
-            }
-            for (value, &hole) in row.iter_mut().zip(holes.unwrap_or_default()) {
-                *value = if hole == 0.0 { *value } else { hole };
-            }
-        });
-        row
-    }
+fn mix_rows<V: Lanes>([above, below]: [&[V]; 2], share: f64, holes: Option<&[V]>, row: &mut [V]) {
+    enter!(V, || {
+        for (value, (&above, &below)) in row.iter_mut().zip(above.iter().zip(below)) {
+            *value = mix(above, below, V::constant(share));
+        }
+        for (value, &holes) in row.iter_mut().zip(holes.unwrap_or_default()) {
+            *value = unless_reached(*value, holes) + holes;
+        }
+    })
 }
 
 /// The largest value so far, and its channel.
 type Leader<V> = [V; 2];
 
-/// `values` as `argmax` would rank them in an output of this `kind`: rounded, which can make a tie, and with NaN above all.
-fn ranked<V: Lanes>(kind: Kind, values: &mut [f32]) -> &[f32] {
+/// Makes `row` rank as `argmax` would rank it in an output of this `kind`: rounded, which can make a tie, and with NaN
+/// above all.
+fn rank<V: Lanes>(kind: Kind, row: &mut [V]) {
+    let limit = V::Real::of(if V::SINGLE { f32::MAX.into() } else { f64::MAX });
     enter!(V, || {
-        typed!(kind, |T| for line in values.as_chunks_mut().0 {
-            *line = T::singles::<V>(T::narrow::<V>(&f32::widen::<V>(*line)));
-            line.iter_mut()
-                .for_each(|value| *value = if value.is_nan() { f32::INFINITY } else { value.min(f32::MAX) });
-        })
-    });
-    values
-}
-
-/// Lets these `channels` of `row`, or their `ranks`, take the lead. The first of equal values keeps it.
-fn compete<V: Lanes>(row: &Row, ranks: Option<&[f32]>, channels: Range<usize>, leaders: &mut [Leader<V>]) {
-    enter!(V, || {
-        for (lane, channel) in channels.enumerate() {
-            let (start, class) = (lane * row.run, all::<V>(channel as f32));
-            if let Some(ranks) = ranks {
-                for (leader, value) in leaders.iter_mut().zip(vectors(&ranks[start..])) {
-                    *leader = challenged(*leader, value, class);
-                }
-                continue;
-            }
-            for (leader, (above, below)) in
-                leaders.iter_mut().zip(vectors(&row.rows[0][start..]).zip(vectors(&row.rows[1][start..])))
-            {
-                *leader = challenged(*leader, mix(above, below, all(row.share)), class);
-            }
+        if kind.bytes() < 4 {
+            typed!(kind, |T| for line in bytemuck::cast_slice_mut::<V, V::Line>(row) {
+                *line = T::widen::<V>(T::narrow::<V>(line));
+            });
+        }
+        for value in row {
+            let limited = V::splat(limit).min(*value);
+            *value = limited.min(V::constant(f64::INFINITY));
         }
     })
 }
 
-#[inline(always)]
-fn challenged<V: Lanes>([most, winner]: Leader<V>, value: V, class: V) -> Leader<V> {
-    [value.max(most), winner.max(class.if_above(value, most))]
+/// Lets a channel take the lead. The first of equal values keeps it.
+fn compete<V: Lanes>([above, below]: [&[V]; 2], share: f64, channel: usize, leaders: &mut [Leader<V>]) {
+    enter!(V, move || {
+        let (mixes, share, class) = (share != 0.0, V::constant(share), V::constant(channel as f64));
+        for (leader, (&above, &below)) in leaders.iter_mut().zip(above.iter().zip(below)) {
+            let value = if mixes { mix(above, below, share) } else { above };
+            let [most, winner] = if channel == 0 { [value, class] } else { *leader };
+            *leader = [value.max(most), winner.max(class.if_above(value, most))];
+        }
+    })
 }

@@ -1,294 +1,293 @@
-//! The guide: the image's statistics, the network, and its mean over each cell.
+//! A tile's part of the guide: the image's colours, the network, the guide's own filter, and the windows.
 
-use super::tiles::{Taps, reach};
-use super::vectors::{aligned, all, each, load, mix, padded, row_of, store, total, vectors};
-use crate::cpu::grid::{part, workers};
-use crate::cpu::lanes::{LINE, Lanes, Number, Two, enter};
+use super::fit::{Window, nine};
+use super::network::{FEATURES, Raw};
+use super::patches::Patch;
+use super::resampling::{Fold, Footprint};
+use super::rows::{Laning, Rows, join_strips, means};
+use super::standards::{Standard, colours_of};
+use super::tiles::{Call, Side, Tile, span};
+use super::vectors::{by_lane, dot, padded, values, values_mut};
+use crate::Result;
+use crate::cpu::hints::prefetch;
+use crate::cpu::lanes::{Lanes, Real, Two, enter};
 use crate::cpu::planes::Plane;
-use crate::cpu::scratch::{Arena, Scratch};
+use crate::cpu::sample::Sample;
+use crate::cpu::scratch::Room;
 use crate::heap::table;
-use crate::{EnlargeTask, Host, Result};
-use bytemuck::{Pod, Zeroable};
 use std::ops::Range;
 
-pub const FEATURES: usize = 4;
-pub const UNITS: usize = 16;
-
-/// [`EnlargeTask::PARAMETERS`], or their gradients.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub struct Parameters<T> {
-    pub to_units: [[T; 3]; UNITS],
-    pub unit_biases: [T; UNITS],
-    pub to_features: [[T; UNITS]; FEATURES],
-    pub feature_biases: [T; FEATURES],
-    pub log_eps: [T; FEATURES],
-    pub gain: T,
-    pub smoothing: T,
+/// The cells in each strip of a tile's folded rows.
+pub fn strip<V: Lanes>(tile: &Tile) -> usize {
+    tile[1].len.div_ceil(V::N)
 }
 
-// SAFETY: values of one plain type, with no padding between them.
-unsafe impl<T: Pod> Zeroable for Parameters<T> {}
-// SAFETY: as above.
-unsafe impl<T: Pod> Pod for Parameters<T> {}
-
-impl Parameters<f32> {
-    #[inline(always)]
-    pub fn unit<V: Number>(&self, unit: usize, colours: &[V; 3]) -> V {
-        let mut sum = all::<V>(self.unit_biases[unit]);
-        for colour in 0..3 {
-            sum = sum.plus(all(self.to_units[unit][colour]), colours[colour]);
-        }
-        V::zeroed().max(sum)
-    }
-
-    /// The guide of standardised `colours`, and what has scaled it to limit its length.
-    #[inline(always)]
-    pub fn features<V: Number>(&self, colours: &[V; 3]) -> ([V; FEATURES], V) {
-        let mut sums = [V::zeroed(); FEATURES];
-        for j in 0..FEATURES {
-            sums[j] = all(self.feature_biases[j]);
-            if j < 3 {
-                sums[j] = sums[j].plus(V::constant(EnlargeTask::CONTRAST), colours[j]);
-            }
-        }
-        for unit in 0..UNITS {
-            let value = self.unit(unit, colours);
-            for j in 0..FEATURES {
-                sums[j] = sums[j].plus(all(self.to_features[j][unit]), value);
-            }
-        }
-        let mut square = V::constant(EnlargeTask::SOFT_LIMIT);
-        for sum in sums {
-            square = square.plus(sum, sum);
-        }
-        let scale = each(square, f32::sqrt).recip();
-        for sum in &mut sums {
-            *sum = *sum * scale;
-        }
-        (sums, scale)
-    }
-}
-
-/// What standardises a colour: its mean, and one over its deviation.
-pub type Standard = [f32; 2];
-
-/// What all tiles share.
-pub struct Guide<'a> {
-    pub task: &'a EnlargeTask<'a>,
-    pub taps: Taps,
-    pub parameters: Parameters<f32>,
-    /// For each sample.
-    pub standards: Vec<[Standard; 3]>,
-    /// The cell means of each row of each sample, one feature after another.
-    means: Vec<Vec<f32>>,
-}
-
-impl<'a> Guide<'a> {
-    pub fn new<V: Lanes>(host: &dyn Host, task: &'a EnlargeTask) -> Result<Self> {
-        let mut values = [0.0; EnlargeTask::PARAMETERS];
-        task.parameters.plane(0, 0).read_singles::<V>(0, 0, &mut values);
-        let (parameters, standards) = (bytemuck::cast(values), standards::<V>(host, task)?);
-        let mut guide =
-            Self { task, taps: Taps::new(task.grid())?, parameters, standards, means: Vec::new() };
-        let [rows, _] = guide.cells();
-        guide.means = host.map(task.coarse.size[0] * rows, guide.workers(), &|row| {
-            guide.cell_means::<V>(row / rows, row % rows)
-        })?;
-        Ok(guide)
-    }
-
-    #[inline(always)]
-    pub fn cells(&self) -> [usize; 2] {
-        [self.task.coarse.size[3], self.task.coarse.size[4]]
-    }
-
-    /// The threads that a pass over the guide is worth.
-    pub fn workers(&self) -> usize {
-        workers(
-            self.task.coarse.size[0] * self.taps.guide_in_image[0].len() * self.taps.guide_in_image[1].len(),
-        )
-    }
-
-    /// A row of one feature's cell means.
-    pub fn means(&self, n: usize, y: usize, feature: usize) -> &[f32] {
-        let [rows, columns] = self.cells();
-        &self.means[n * rows + y][feature * columns..][..columns]
-    }
-
-    fn cell_means<V: Lanes>(&self, n: usize, cell_row: usize) -> Result<Vec<f32>> {
-        let ([high, wide], [_, cells]) = (self.taps.grid.parts(), self.cells());
-        let (mut means, strips) =
-            (table(FEATURES * cells, |_| 0.0)?, (cells * wide).div_ceil(1024).min(cells));
-        for strip in (0..strips).map(|strip| part(cells, strips, strip)) {
-            let columns = strip.start * wide..strip.end * wide;
-            let (len, room) = (columns.len(), padded(columns.len()));
-            let mut scratch = Scratch::new(Colours::bytes(self, &columns) + 4 * FEATURES * room)?;
-            let arena = &mut scratch.arena();
-            let (mut colours, sums) =
-                (Colours::new(self, n, columns, arena), arena.zeroed::<f32>(FEATURES * room));
-            for y in cell_row * high..(cell_row + 1) * high {
-                colours.features::<V>(y, sums, true);
-            }
-            let share = 1.0 / (high * wide) as f32;
-            for (sums, means) in sums.chunks(room).zip(means.chunks_mut(cells)) {
-                for (mean, sums) in means[strip.clone()].iter_mut().zip(sums[..len].chunks_exact(wide)) {
-                    *mean = sums.iter().sum::<f32>() * share;
-                }
-            }
-        }
-        Ok(means)
-    }
-}
-
-/// Some columns of the standardised image, at the guide's pixels.
-pub struct Colours<'a> {
-    guide: &'a Guide<'a>,
-    n: usize,
+/// These `columns` of a row, and anything after them up to a whole vector. They are copied to `room` only if need be.
+#[inline(always)]
+pub fn row_of<'a, V: Lanes>(
+    plane: &Plane<'a>,
+    y: usize,
     columns: Range<usize>,
-    /// Two rows of the image, and their mix.
-    pixels: &'a mut [f32],
-    /// The row that was read last, one colour after another.
-    row: &'a mut [f32],
+    room: &'a mut [V],
+) -> &'a [V::Real] {
+    let len = columns.len().next_multiple_of(V::N);
+    if columns.start + len <= plane.size[2]
+        && let Some(row) = plane.run(y, columns.start..columns.start + len)
+    {
+        return row;
+    }
+    plane.read_run::<V, _>(y, columns.start, &mut values_mut(room)[..columns.len()]);
+    &values(room)[..len]
 }
 
-impl<'a> Colours<'a> {
-    pub fn bytes(guide: &Guide, columns: &Range<usize>) -> usize {
-        4 * (3 * padded(reach(&guide.taps.guide_in_image[1][columns.clone()]).len())
-            + 3 * padded(columns.len()))
+/// How many deviations a pixel lies from the mean, or NaN if it is not finite.
+#[inline(always)]
+#[allow(clippy::eq_op, reason = "the difference is NaN for infinity")]
+pub fn standardised<V: Lanes>(pixel: V, standard: &Standard) -> V {
+    (pixel - pixel).plus(pixel - V::constant(standard.mean), V::constant(standard.scale))
+}
+
+/// The three colours of a tile, a row of the guide at a time.
+pub struct Colours<'a, V: Lanes> {
+    call: &'a Call<'a, V>,
+    n: usize,
+    down: &'a Side,
+    /// For each column of the guide, and the image's columns that those cover.
+    footprints: Vec<Footprint>,
+    pub columns: Range<usize>,
+    fold: Fold<V>,
+    pixels: Room<V>,
+    sums: Rows<V>,
+    /// The row that was read last, folded. One more vector makes its length even.
+    rows: Rows<V>,
+    len: usize,
+}
+
+impl<'a, V: Lanes> Colours<'a, V> {
+    pub fn new(call: &'a Call<V>, n: usize, tile @ [down, across]: &'a Tile) -> Result<Self> {
+        let (len, samples, raw) =
+            (strip::<V>(tile) * across.parts, call.grid.guide_in_image[1], across.raw_pixels());
+        let footprint = |x: usize| Footprint::new(samples, across.pixel(x.clamp(raw.start, raw.end - 1)));
+        let footprints = table(len * V::N, footprint)?;
+        let columns = span(footprints.iter().flat_map(|each| [each.pixels.start, each.pixels.end - 1]));
+        let run =
+            |x: usize| footprints[x].pixels.start - columns.start..footprints[x].pixels.end - columns.start;
+        let fold = if samples.is_identity() {
+            Fold::copies(len, |x| run(x.min(footprints.len() - 1)).start)?
+        } else {
+            Fold::sums(len, &table(footprints.len(), run)?, |x, at| footprints[x].weight(columns.start + at))?
+        };
+        let room = padded::<V>(columns.len());
+        let (pixels, sums, rows) = (Room::new(room)?, Rows::whole(3, room)?, Rows::whole(3, len + 1)?);
+        Ok(Self { call, n, down, footprints, columns, fold, pixels, sums, rows, len })
     }
 
-    pub fn new<'b: 'a>(guide: &'a Guide, n: usize, columns: Range<usize>, arena: &mut Arena<'b>) -> Self {
-        let pixels = arena.zeroed(3 * padded(reach(&guide.taps.guide_in_image[1][columns.clone()]).len()));
-        Self { guide, n, pixels, row: arena.zeroed(3 * padded(columns.len())), columns }
+    pub fn footprint(&self, y: usize) -> Footprint {
+        Footprint::new(self.call.grid.guide_in_image[0], self.down.pixel(y))
     }
 
-    #[inline(always)]
-    pub fn read<V: Lanes>(&mut self, y: usize) {
-        let Guide { task, taps, .. } = self.guide;
-        let (down, across) = (taps.guide_in_image[0][y], &taps.guide_in_image[1][self.columns.clone()]);
-        let (source, samples) = (reach(across), taps.grid.guide_in_image[1]);
-        let is_halved = (2 * samples.count, samples.start, samples.step) == (samples.among, 0.0, 2.0);
-        let (upper, rest) = self.pixels.split_at_mut(padded(source.len()));
-        let (lower, mixed) = rest.split_at_mut(padded(source.len()));
-        for (colour, row) in self.row.chunks_mut(padded(across.len())).enumerate() {
-            let (plane, [mean, scale]) =
-                (task.image.plane(self.n, colour), self.guide.standards[self.n][colour]);
-            let above = row_of::<V>(&plane, down.first as usize, source.clone(), upper);
-            let below = if down.share > 0.0 {
-                row_of::<V>(&plane, down.second as usize, source.clone(), lower)
-            } else {
-                above
-            };
-            let to = aligned::<V>(if samples.is_identity() { row } else { mixed });
-            for (to, (above, below)) in to.iter_mut().zip(vectors::<V>(above).zip(vectors::<V>(below))) {
-                *to = (mix(above.if_finite(above), below.if_finite(below), all(down.share)) - all(mean))
-                    * all(scale);
-            }
-            if is_halved {
-                for (value, [left, right]) in row.iter_mut().zip(mixed[..source.len()].as_chunks().0) {
-                    *value = 0.5 * (left + right);
-                }
-            } else if !samples.is_identity() {
-                for (value, tap) in row.iter_mut().zip(across) {
-                    let [left, right] = tap.from(source.start);
-                    *value = mixed[left] + tap.share * (mixed[right] - mixed[left]);
-                }
-            }
-        }
-    }
-
-    #[inline(always)]
-    pub fn at<V: Number>(&self, x: usize) -> [V; 3] {
-        let room = padded(self.columns.len());
-        [load(self.row, x), load(self.row, room + x), load(self.row, 2 * room + x)]
-    }
-
-    /// Writes, or adds, row `y` of the guide to `rows`, one padded feature after another.
-    pub fn features<V: Lanes>(&mut self, y: usize, rows: &mut [f32], add: bool) {
-        enter!(V, || {
-            self.read::<V>(y);
-            let room = padded(self.columns.len());
-            for x in (0..self.columns.len()).step_by(2 * V::N) {
-                let (features, _) = self.guide.parameters.features::<Two<V>>(&self.at(x));
-                for j in 0..FEATURES {
-                    store(
-                        rows,
-                        j * room + x,
-                        if add { features[j] + load(rows, j * room + x) } else { features[j] },
+    pub fn read(&mut self, y: usize) {
+        let (Call { task, parameters, .. }, footprint) = (self.call, self.footprint(y));
+        self.sums.clear();
+        for (band, standard) in self.call.standards(self.n).iter().enumerate() {
+            let (plane, (colours, share)) =
+                (task.image.plane(self.n, band), colours_of(band, task.image.size[1]));
+            for y in footprint.pixels.clone() {
+                let pixels = row_of(&plane, y, self.columns.clone(), &mut self.pixels);
+                for colour in colours.clone() {
+                    let (sums, weight) = (self.sums.row_mut(colour), share * footprint.weight(y));
+                    add_row(
+                        pixels,
+                        plane.address(y + 1, self.columns.start),
+                        standard,
+                        parameters.deviations,
+                        weight,
+                        sums,
                     );
                 }
             }
+        }
+        for colour in 0..3 {
+            self.fold.apply(values(self.sums.row(colour)), &mut self.rows.row_mut(colour)[..self.len]);
+        }
+    }
+
+    /// The adjoint of that for one colour, from the `grads` of these `pixels` of row `y`.
+    pub fn spread(
+        &mut self,
+        y: usize,
+        grads: &[V::Real],
+        pixels: Range<usize>,
+        colour: usize,
+        patch: &mut Patch<V::Real>,
+    ) {
+        let (down, row) = (self.footprint(y), &mut values_mut(&mut self.pixels)[..self.columns.len()]);
+        row.fill(Real::of(0.0));
+        for (footprint, &grad) in self.footprints[pixels.clone()].iter().zip(&grads[pixels]) {
+            for x in footprint.pixels.clone() {
+                row[x - self.columns.start] =
+                    row[x - self.columns.start] + grad * Real::of(footprint.weight(x));
+            }
+        }
+        for y in down.pixels.clone() {
+            let weight = V::Real::of(down.weight(y));
+            patch
+                .row_mut(colour, y)
+                .iter_mut()
+                .zip(&*row)
+                .for_each(|(sum, &grad)| *sum = *sum + grad * weight);
+        }
+    }
+
+    /// The colours of the row that was read last, two vectors at a time.
+    #[inline(always)]
+    pub fn pairs(&self) -> impl Iterator<Item = [Two<V>; 3]> {
+        let [red, green, blue] = self.rows.around(1).map(|row| row.as_chunks::<2>().0);
+        red.iter().zip(green).zip(blue).map(
+            #[inline(always)]
+            |((red, green), blue)| [Two(red[0], red[1]), Two(green[0], green[1]), Two(blue[0], blue[1])],
+        )
+    }
+
+    /// Reads row `y`, and gives it to the network.
+    pub fn features(&mut self, y: usize, row: &mut [Raw<V>]) {
+        self.read(y);
+        enter!(V, || {
+            for (colours, to) in self.pairs().zip(row[1..].as_chunks_mut::<2>().0) {
+                let (features, _) = self.call.parameters.features(&colours);
+                for map in 0..=FEATURES {
+                    Two(to[0][map], to[1][map]) = features[map];
+                }
+            }
+            join_strips(row);
         })
     }
 }
 
-fn standards<V: Lanes>(host: &dyn Host, task: &EnlargeTask) -> Result<Vec<[Standard; 3]>> {
-    let [batch, _, _, height, width] = task.image.size;
-    if let Some([means, deviations]) = task.statistics {
-        return table(batch, |_| {
-            [0, 1, 2].map(|colour| [means[colour] as f32, deviations[colour].recip() as f32])
-        });
-    }
-    let bands = (height * width).div_ceil(1 << 16).min(height);
-    let parts = host.map(batch * 3 * bands, workers(batch * height * width / 4), &|job| {
-        let (plane, mut moments) = (task.image.plane(job / bands / 3, job / bands % 3), Moments::default());
-        let mut pixels = [0.0; RUN];
-        for y in part(height, bands, job % bands) {
-            for x in (0..width).step_by(RUN) {
-                moments = moments.joined(Moments::of::<V>(&plane, y, x..width.min(x + RUN), &mut pixels));
-            }
+/// Adds `pixels` to `sums`, standardised and limited to so many `deviations`. Those that are not finite add nothing.
+/// It hints at the row below, given its address and the bytes of a step.
+fn add_row<V: Lanes>(
+    pixels: &[V::Real],
+    (mut ahead, step): (*const u8, usize),
+    standard: &Standard,
+    deviations: V::Real,
+    weight: f64,
+    sums: &mut [V],
+) {
+    let standard = standard.clone();
+    enter!(V, move || {
+        let (most, weight) = (V::splat(deviations), V::constant(weight));
+        let (least, any) = (V::zeroed() - most, V::constant(f64::NEG_INFINITY));
+        for (sum, pixels) in sums.iter_mut().zip(pixels.chunks_exact(V::N)) {
+            let limited = most.min(least.max(standardised(V::load(pixels), &standard)));
+            *sum = sum.plus(weight, limited.if_above(limited, any));
+            prefetch(ahead);
+            ahead = ahead.wrapping_add(V::N * step);
         }
-        Ok(moments)
-    })?;
-    table(batch, |n| {
-        [0, 1, 2].map(|colour| {
-            let Moments { count, mean, squares } = parts[(3 * n + colour) * bands..][..bands]
-                .iter()
-                .copied()
-                .fold(Moments::default(), Moments::joined);
-            [mean as f32, (squares / count + EnlargeTask::LEAST_VARIANCE).sqrt().recip() as f32]
-        })
     })
 }
 
-/// The pixels that are summed in f32.
-const RUN: usize = 1024;
-
-/// Those of some pixels. The squares are about their mean.
-#[derive(Clone, Copy, Default)]
-struct Moments {
-    count: f64,
-    mean: f64,
-    squares: f64,
+/// The guide's own fit in a window with these `means`: how much of a pixel it keeps, and how that grows with the variance.
+#[inline(always)]
+pub fn kept<V: Lanes>(means: &Raw<V>, eps: V) -> [V; 2] {
+    let variance = means[FEATURES] - dot(means, &[means[0], means[1], means[2], means[3]]);
+    let share = (variance + eps).recip();
+    [variance * share, eps * share * share]
 }
 
-impl Moments {
-    fn of<V: Lanes>(plane: &Plane, y: usize, columns: Range<usize>, pixels: &mut [f32; RUN]) -> Self {
-        let (len, count) = (columns.len(), columns.len() as f64);
-        let (lines, rest) = row_of::<V>(plane, y, columns, pixels)[..len].as_chunks::<LINE>();
-        // The sums are about the first pixel, so more of that add nothing to them.
-        let first = Some(lines.first().map_or_else(|| rest[0], |line| line[0]))
-            .filter(|first| first.is_finite())
-            .unwrap_or(0.0);
-        let mut last = [first; LINE];
-        last[..rest.len()].copy_from_slice(rest);
-        let [sum, squares] = enter!(V, || {
-            let (mut sum, mut squares) = (V::zeroed(), V::zeroed());
-            for lines in [lines, &[last]] {
-                for pixel in vectors::<V>(lines.as_flattened()) {
-                    let gap = pixel.if_finite(pixel) - all(first);
-                    (sum, squares) = (sum + gap, squares + gap * gap);
+/// Fills a row with the offsets of those fits, and then their slope.
+pub fn own_fits<V: Lanes>(raw: [&[Raw<V>]; 3], eps: V::Real, fits: &mut [Raw<V>]) {
+    enter!(V, || {
+        means(
+            raw,
+            1.0,
+            #[inline(always)]
+            |x, mut fit: Raw<V>| {
+                [fit[FEATURES], _] = kept(&fit, V::splat(eps));
+                for j in 0..FEATURES {
+                    fit[j] = fit[j].minus(fit[j], fit[FEATURES]);
+                }
+                fits[x + 1] = fit;
+            },
+        );
+        join_strips(fits);
+    })
+}
+
+/// The filtered guide and its windows, in the rows and columns of a tile's tables.
+pub struct Guide<V: Lanes, L: Laning<V>> {
+    pub pixels: Rows<[L::Shared; FEATURES]>,
+    pub windows: Rows<Window<L::Shared>>,
+}
+
+impl<V: Lanes, L: Laning<V>> Guide<V, L> {
+    pub fn new(call: &Call<V>, n: usize, tile: &Tile) -> Result<Self> {
+        let pixels = filtered(call, n, tile)?;
+        let windows = windows(call, tile, &pixels)?;
+        Ok(if L::IS_FOLDED {
+            Self { pixels: pixels.renamed(), windows: windows.renamed() }
+        } else {
+            Self { pixels: pixels.unfolded::<V, _>()?, windows: windows.unfolded::<V, _>()? }
+        })
+    }
+}
+
+fn filtered<V: Lanes>(call: &Call<V>, n: usize, tile: &Tile) -> Result<Rows<[V; FEATURES]>> {
+    let (rows, len) = (tile[0].raw_pixels(), strip::<V>(tile) * tile[1].parts);
+    let (mut colours, mut pixels) =
+        (Colours::new(call, n, tile)?, Rows::<[V; FEATURES]>::stale(rows.end - 2, len)?);
+    let (mut raw, mut fits) = (Rows::last(4, len + 2)?, Rows::last(4, len + 2)?);
+    for y in rows.clone() {
+        colours.features(y, raw.row_mut(y));
+        if y >= rows.start + 2 {
+            own_fits(raw.around(y - 1), call.parameters.guide_eps, fits.row_mut(y - 1));
+        }
+        if y >= rows.start + 4 {
+            let (own, to) = (&raw.row(y - 2)[1..], pixels.row_mut(y - 2));
+            enter!(V, || means(
+                fits.around(y - 2),
+                1.0,
+                #[inline(always)]
+                |x, fit: Raw<V>| (0..FEATURES).for_each(
+                    #[inline(always)]
+                    |j| to[x][j] = fit[j].plus(fit[FEATURES], own[x][j])
+                )
+            ));
+        }
+    }
+    Ok(pixels)
+}
+
+fn windows<V: Lanes>(call: &Call<V>, tile: &Tile, pixels: &Rows<[V; FEATURES]>) -> Result<Rows<Window<V>>> {
+    let ([down, across], len) = (tile, strip::<V>(tile));
+    let (mut low, mut windows) =
+        (Rows::<[V; FEATURES]>::whole(down.len, len + 2)?, Rows::stale(down.len, len)?);
+    let (area, eps) = ((down.parts * across.parts) as f64, call.parameters.eps());
+    let is_inside = |side: &Side, cell: usize| V::Real::of(side.is_inside(cell).into());
+    let columns = table(len, |x| by_lane::<V>(|lane| is_inside(across, lane * len + x)))?;
+    enter!(V, || {
+        for y in down.around(2) {
+            let row = low.row_mut(y);
+            for y in y * down.parts..(y + 1) * down.parts {
+                for (to, pixels) in row[1..].iter_mut().zip(pixels.row(y).chunks_exact(across.parts)) {
+                    for pixel in pixels {
+                        for j in 0..FEATURES {
+                            to[j] = to[j].plus(pixel[j], V::constant(1.0 / area));
+                        }
+                    }
                 }
             }
-            [total(sum), total(squares)]
-        });
-        Self { count, mean: f64::from(first) + sum / count, squares: (squares - sum * sum / count).max(0.0) }
-    }
-
-    fn joined(self, other: Self) -> Self {
-        let (count, gap) = (self.count + other.count, other.mean - self.mean);
-        let squares = self.squares + other.squares + gap * gap * self.count * other.count / count;
-        Self { count, mean: self.mean + gap * other.count / count, squares }
-    }
+            join_strips(row);
+        }
+        let eps =
+            [V::constant(eps[0].0), V::constant(eps[1].0), V::constant(eps[2].0), V::constant(eps[3].0)];
+        let (flat, most) = (V::constant(call.parameters.flat.to_f64()), V::constant(1.0 - 1.0 / area));
+        for y in down.around(1) {
+            let (rows, down) = (low.around(y), V::splat(is_inside(down, y)));
+            for (x, window) in windows.row_mut(y).iter_mut().enumerate() {
+                *window = Window::new(nine(rows, x), [columns[x], down], &eps, flat, most);
+            }
+        }
+    });
+    Ok(windows)
 }

@@ -1,172 +1,194 @@
 //! From the guide's gradient to those of its network and of the image.
 
-use super::guide::{Colours, FEATURES, Guide, Parameters, UNITS};
-use super::tiles::readers;
-use super::vectors::{all, load, padded, store, total};
-use crate::cpu::grid::part;
-use crate::cpu::lanes::{Lanes, enter};
-use crate::cpu::scratch::Scratch;
-use crate::heap::table;
-use crate::host::Buffer;
-use crate::{EnlargeTask, Host, Result, View, ViewMut};
+use super::guide::{Colours, kept, own_fits, row_of, standardised, strip};
+use super::lines_backward::ToGuide;
+use super::network::{FEATURES, Parameters, Raw};
+use super::patches::{Patch, assemble};
+use super::resampling::unfold;
+use super::rows::{Laning, Rows, add_ends, join_strips, means};
+use super::standards::{colours_of, places, samples};
+use super::tiles::{Call, Tile, span};
+use super::vectors::{dot, exact_total, total, values, values_mut};
+use crate::cpu::lanes::{Lanes, Two, enter};
+use crate::cpu::scratch::Room;
+use crate::{Host, Result, ViewMut};
 
-pub type Totals = [f64; EnlargeTask::PARAMETERS];
+type Features<V> = Rows<[V; FEATURES]>;
+/// The gradients of the parameters, in lanes, and those of the image's three colours.
+type Found<V> = (Parameters<V>, Option<Patch<<V as Lanes>::Real>>);
 
-pub fn totals<V: Lanes>(parameters: &Parameters<V>) -> Totals {
-    let sums: &[V] = bytemuck::cast_slice(std::slice::from_ref(parameters));
-    enter!(V, || std::array::from_fn(
-        #[inline(always)]
-        |index| total(sums[index])
-    ))
+/// It gives the colours' gradients only if the image's `is_needed`.
+pub fn to_network<V: Lanes, L: Laning<V>>(
+    call: &Call<V>,
+    n: usize,
+    tile: &Tile,
+    ToGuide { pixels, mut low, parameters }: ToGuide<V, L>,
+    is_needed: bool,
+) -> Result<Found<V>> {
+    if L::IS_FOLDED {
+        enter!(V, || for y in 0..tile[0].len {
+            add_ends(low.row_mut(y));
+            low.row_mut(y).rotate_left(1);
+        });
+        return of_filtered(call, n, tile, [pixels.renamed(), low], parameters, is_needed);
+    }
+    let mut totals = Rows::<[V::Real; FEATURES]>::whole(tile[0].len, strip::<V>(tile) * V::N)?;
+    enter!(V, || for y in 0..tile[0].len {
+        for (totals, grads) in totals.row_mut(y).iter_mut().zip(&low.row(y)[1..]) {
+            *totals = [total(grads[0]), total(grads[1]), total(grads[2]), total(grads[3])];
+        }
+    });
+    of_filtered(call, n, tile, [pixels.folded::<V, _>()?, totals.folded::<V, _>()?], parameters, is_needed)
 }
 
-/// For each colour, the sum of its standardised pixels' gradients, and of those times the pixels.
-pub type Sums = [[f64; 2]; 3];
+/// The same, from folded gradients of the filtered guide's pixels and of its cell means.
+fn of_filtered<V: Lanes>(
+    call: &Call<V>,
+    n: usize,
+    tile @ [down, across]: &Tile,
+    [to_pixels, to_low]: [Features<V>; 2],
+    mut to: Parameters<V>,
+    is_needed: bool,
+) -> Result<Found<V>> {
+    let (rows, len, eps) = (down.raw_pixels(), strip::<V>(tile) * across.parts, call.parameters.guide_eps);
+    // The tables have one more row above, and below, in which every gradient is 0.
+    let table = || Rows::<Raw<V>>::whole(rows.end + 2, len + 2);
+    let (mut colours, mut raw, mut fits, mut grads, mut to_means) =
+        (Colours::new(call, n, tile)?, table()?, table()?, table()?, table()?);
+    rows.clone().for_each(|y| colours.features(y, raw.row_mut(y + 1)));
 
-/// Adds the network's gradients to `to`, and returns each sample's sums. `pixels` come with the guide's gradient, but for
-/// the part that its cell means have in the last planes of `cells`. They leave with that of the standardised colours.
-pub fn to_network<V: Lanes>(
-    host: &dyn Host,
-    guide: &Guide,
-    cells: View,
-    pixels: &mut Buffer,
-    to: &mut Totals,
-) -> Result<Vec<Sums>> {
-    let (pixels, [high, wide]) = (pixels.view_mut(), guide.taps.grid.parts());
-    let [batch, _, _, height, width] = pixels.0.size;
-    let (bands, room) = ((height * width).div_ceil(1 << 14).min(height), padded(width));
-    let parts = host.map(batch * bands, guide.workers(), &|job| {
-        let (n, mut sums) = (job / bands, [[V::zeroed(); 2]; 3]);
-        let mut scratch = Scratch::new(
-            Colours::bytes(guide, &(0..width)) + 4 * (FEATURES + 1) * room + size_of::<Parameters<V>>(),
-        )?;
-        let arena = &mut scratch.arena();
-        let (mut colours, to) =
-            (Colours::new(guide, n, 0..width, arena), &mut arena.zeroed::<Parameters<V>>(1)[0]);
-        let (grads, means) = (arena.zeroed::<f32>(FEATURES * room), arena.take::<f32>(width / wide));
-        for y in part(height, bands, job % bands) {
-            for (j, grads) in grads.chunks_mut(room).enumerate() {
-                pixels.0.plane(n, j).read_singles::<V>(y, 0, &mut grads[..width]);
-                cells.plane(n, cells.size[1] - FEATURES + j).read_singles::<V>(y / high, 0, means);
-                for (grads, mean) in grads.chunks_mut(wide).zip(means.iter()) {
-                    let share = mean / (high * wide) as f32;
-                    grads.iter_mut().for_each(|grad| *grad += share);
+    // A pixel's gradient is that of the averaged offsets. Along the pixel, it is that of the averaged slope.
+    enter!(V, || for y in rows.start + 2..rows.end - 2 {
+        let share = V::constant(1.0 / (down.parts * across.parts) as f64);
+        let (row, to_low) = (grads.row_mut(y + 1), to_low.row(y / down.parts));
+        for (x, (to_pixel, own)) in to_pixels.row(y).iter().zip(&raw.row(y + 1)[1..]).enumerate() {
+            let mut grad = *to_pixel;
+            for j in 0..FEATURES {
+                grad[j] = grad[j].plus(share, to_low[x / across.parts][j]);
+            }
+            row[x + 1] = [grad[0], grad[1], grad[2], grad[3], dot(own, &grad)];
+        }
+        join_strips(row);
+    });
+    for y in rows.start + 2..rows.end {
+        own_fits(raw.around(y), eps, fits.row_mut(y));
+        of_own_fits(raw.around(y), grads.around(y), eps, to_means.row_mut(y));
+    }
+
+    let image_rows = span(rows.clone().flat_map(|y| colours.footprint(y).pixels));
+    let patch = is_needed.then(|| Patch::new(n, [0..3, image_rows, colours.columns.clone()]));
+    let (mut patch, mut to_raw) = (patch.transpose()?, Room::<[V; FEATURES]>::new(len + 1)?);
+    let (mut to_colours, mut flat) = (Rows::<V>::whole(3, len + 1)?, Room::<V>::new(len + 1)?);
+    for y in rows {
+        colours.read(y);
+        enter!(V, || {
+            let (own, grads, to_raw) = (&raw.row(y + 1)[1..], &grads.row(y + 1)[1..], &mut *to_raw);
+            means(
+                to_means.around(y + 1),
+                1.0,
+                #[inline(always)]
+                |x, to_mean: Raw<V>| {
+                    for j in 0..FEATURES {
+                        to_raw[x][j] = to_mean[j].plus(to_mean[FEATURES], own[x][j] + own[x][j]);
+                    }
+                },
+            );
+            means(
+                fits.around(y + 1),
+                1.0,
+                #[inline(always)]
+                |x, fit: Raw<V>| {
+                    for j in 0..FEATURES {
+                        to_raw[x][j] = to_raw[x][j].plus(fit[FEATURES], grads[x][j]);
+                    }
+                },
+            );
+            let mut rows = to_colours.around_mut(1).map(|row| row.as_chunks_mut::<2>().0);
+            for (x, (colours, [a, b])) in colours.pairs().zip(to_raw.as_chunks::<2>().0).enumerate() {
+                let grads = [Two(a[0], b[0]), Two(a[1], b[1]), Two(a[2], b[2]), Two(a[3], b[3])];
+                for (row, Two(a, b)) in rows.iter_mut().zip(call.parameters.adjoint(&colours, grads, &mut to))
+                {
+                    row[x] = [a, b];
                 }
             }
-            enter!(V, || {
-                colours.read::<V>(y);
-                for x in (0..width).step_by(V::N) {
-                    let given = [
-                        load(grads, x),
-                        load(grads, room + x),
-                        load(grads, 2 * room + x),
-                        load(grads, 3 * room + x),
-                    ];
-                    let (colours, to_colours) =
-                        (colours.at::<V>(x), of_pixels(&guide.parameters, colours.at(x), given, to));
-                    for c in 0..3 {
-                        sums[c] = [sums[c][0] + to_colours[c], sums[c][1].plus(to_colours[c], colours[c])];
-                        store(grads, c * room + x, to_colours[c]);
-                    }
-                }
-            });
-            // SAFETY: each job reads and writes its own rows, and holds no slice of them.
-            (0..3).for_each(|c| unsafe {
-                pixels.plane(n, c).write_singles::<V>(y, 0, false, &grads[c * room..][..width])
-            });
+        });
+        let Some(patch) = &mut patch else { continue };
+        for colour in 0..3 {
+            unfold(&to_colours.row(colour)[..len], values_mut(&mut flat));
+            colours.spread(y, values(&flat), across.raw_pixels(), colour, patch);
         }
-        Ok((
-            totals(to),
-            enter!(V, || sums.map(
-                #[inline(always)]
-                |[sum, product]| [total(sum), total(product)]
-            )),
-        ))
-    })?;
-    parts.iter().for_each(|(shares, _)| to.iter_mut().zip(shares).for_each(|(total, share)| *total += share));
-    table(batch, |n| {
-        [0, 1, 2]
-            .map(|c| [0, 1].map(|k| parts[n * bands..][..bands].iter().map(|(_, sums)| sums[c][k]).sum()))
+    }
+    Ok((to, patch))
+}
+
+/// The adjoint of [`own_fits`], from the `grads` of their averages to those of the means that they are made from.
+fn of_own_fits<V: Lanes>(raw: [&[Raw<V>]; 3], grads: [&[Raw<V>]; 3], eps: V::Real, row: &mut [Raw<V>]) {
+    enter!(V, || {
+        means(
+            grads,
+            1.0,
+            #[inline(always)]
+            |x, to_fit: Raw<V>| row[x + 1] = to_fit,
+        );
+        means(
+            raw,
+            1.0,
+            #[inline(always)]
+            |x, mean: Raw<V>| {
+                let (to, [slope, growth]) = (&mut row[x + 1], kept(&mean, V::splat(eps)));
+                let to_variance = growth * (to[FEATURES] - dot(to, &[mean[0], mean[1], mean[2], mean[3]]));
+                for j in 0..FEATURES {
+                    to[j] = to[j].minus(to[j], slope).minus(to_variance, mean[j] + mean[j]);
+                }
+                to[FEATURES] = to_variance;
+            },
+        );
+        join_strips(row);
     })
 }
 
-/// The adjoint of [`Parameters::features`]. It adds to `to`, and returns the gradient of the colours.
-#[inline(always)]
-fn of_pixels<V: Lanes>(
-    network: &Parameters<f32>,
-    colours: [V; 3],
-    mut grads: [V; FEATURES],
-    to: &mut Parameters<V>,
-) -> [V; 3] {
-    let ((features, scale), mut along, mut to_colours) =
-        (network.features(&colours), V::zeroed(), [V::zeroed(); 3]);
-    for j in 0..FEATURES {
-        along = along.plus(grads[j], features[j]);
-    }
-    for j in 0..FEATURES {
-        grads[j] = grads[j].minus(along, features[j]) * scale;
-        to.feature_biases[j] = to.feature_biases[j] + grads[j];
-    }
-    for c in 0..3 {
-        to_colours[c] = grads[c] * V::constant(EnlargeTask::CONTRAST);
-    }
-    for unit in 0..UNITS {
-        let (value, mut grad) = (network.unit(unit, &colours), V::zeroed());
-        for j in 0..FEATURES {
-            to.to_features[j][unit] = to.to_features[j][unit].plus(grads[j], value);
-            grad = grad.plus(grads[j], all(network.to_features[j][unit]));
-        }
-        let grad = grad.if_above(value, V::zeroed());
-        to.unit_biases[unit] = to.unit_biases[unit] + grad;
-        for c in 0..3 {
-            to.to_units[unit][c] = to.to_units[unit][c].plus(grad, colours[c]);
-            to_colours[c] = to_colours[c].plus(grad, all(network.to_units[unit][c]));
-        }
-    }
-    to_colours
-}
-
-/// Writes the image's gradient, from that of the standardised colours in `grads`.
+/// Writes the image's gradient, from the `patches` of its colours.
 pub fn to_image<V: Lanes>(
     host: &dyn Host,
-    guide: &Guide,
-    grads: View,
-    sums: &[Sums],
+    call: &Call<V>,
+    patches: &[&Patch<V::Real>],
     to: &ViewMut,
 ) -> Result<()> {
-    let ([batch, _, _, height, width], [down, across]) = (to.0.size, &guide.taps.guide_in_image);
-    let bands = (height * width).div_ceil(1 << 14).min(height);
-    host.for_each(batch * 3 * bands, guide.workers(), &|job| {
-        let (n, c) = (job / bands / 3, job / bands % 3);
-        let [mean, scale] = guide.standards[n][c];
-        // Every pixel also moves the image's own mean and deviation.
-        let [shift, stretch] = sums[n][c].map(|sum| {
-            if guide.task.statistics.is_some() { 0.0 } else { (sum / (height * width) as f64) as f32 }
+    let (image, [batch, bands, _, height, width]) = (call.task.image, to.0.size);
+    let finish = |[n, band, y]: [usize; 3], row: &mut [V], sums: &mut [f64; 2]| {
+        let (standard, mut room) = (&call.standards(n)[band], Room::<V>::new(row.len())?);
+        let pixels = row_of(&image.plane(n, band), y, 0..width, &mut room);
+        let factor = if standard.is_flat { 0.0 } else { colours_of(band, bands).1 * standard.scale };
+        let totals = enter!(V, || {
+            let (most, mut totals) = (V::splat(call.parameters.deviations), [V::zeroed(); 2]);
+            for (grad, pixels) in row.iter_mut().zip(pixels.chunks_exact(V::N)) {
+                let value = standardised(V::load(pixels), standard);
+                let size = value.max(V::zeroed() - value);
+                *grad = (*grad * V::constant(factor)).if_above(most, size);
+                totals = [totals[0] + *grad, totals[1].plus(*grad, value.if_above(most, size))];
+            }
+            totals
         });
-        let mut scratch = Scratch::new(8 * width + 4 * across.len())?;
-        let arena = &mut scratch.arena();
-        let (given, row, pixels) =
-            (arena.take::<f32>(across.len()), arena.take::<f32>(width), arena.take::<f32>(width));
-        for y in part(height, bands, job % bands) {
-            row.fill(0.0);
-            for reader in readers(down, y) {
-                grads.plane(n, c).read_singles::<V>(reader, 0, given);
-                for (tap, grad) in across.iter().zip(given.iter().map(|grad| grad * down[reader].share_of(y)))
-                {
-                    row[tap.first as usize] += grad * (1.0 - tap.share);
-                    row[tap.second as usize] += grad * tap.share;
-                }
+        (0..2).for_each(|k| sums[k] += exact_total(&totals[k]));
+        Ok(())
+    };
+    let sums = assemble::<V>(host, patches, &|band| colours_of(band, bands).0, &finish, to)?;
+
+    // The samples also move the mean and the deviation.
+    host.for_each(batch * bands, batch * bands / 8, &|plane| {
+        let (n, band, [shift, stretch]) = (plane / bands, plane % bands, sums[plane]);
+        let standard = &call.standards(n)[band];
+        if standard.count == 0.0 || standard.is_flat {
+            return Ok(());
+        }
+        for (y, row) in places(height).into_iter().zip(samples::<V::Real>(&image.plane(n, band))) {
+            for (x, sample) in
+                places(width).into_iter().zip(row).filter(|pair| standard.inliers.contains(&pair.1))
+            {
+                let change = (shift + stretch * (sample - standard.mean) * standard.scale) / standard.count;
+                // SAFETY: each job has its own plane.
+                unsafe { to.plane(n, band).set([0, y, x], to.0.plane(n, band).get([0, y, x]) - change) };
             }
-            guide.task.image.plane(n, c).read_singles::<V>(y, 0, pixels);
-            for (grad, pixel) in row.iter_mut().zip(pixels.iter()) {
-                *grad = if pixel.is_finite() {
-                    scale * (*grad - shift - (pixel - mean) * scale * stretch)
-                } else {
-                    0.0
-                };
-            }
-            // SAFETY: each job has its own rows.
-            unsafe { to.plane(n, c).write_singles::<V>(y, 0, false, row) };
         }
         Ok(())
     })

@@ -1,245 +1,328 @@
-//! Each cell's line: its slopes, its offset and its bounds, for a group of channels.
+//! Takes some channels down through a tile: their cells, the fits, the lines, and those applied to the guide.
 
-use super::guide::{FEATURES, Guide, Parameters};
-use super::tiles::{MARGIN, Tile};
-use super::vectors::{all, each, each_two, load, padded, transposed};
-use super::windows::{self, OTHERS, Window, others};
-use crate::EnlargeTask;
-use crate::cpu::lanes::{Lanes, enter};
-use crate::cpu::scratch::Arena;
+use super::fit::{Fit, LARGEST, LEAST, Line, MAPS, OFFSET, Settings, nine};
+use super::guide::{Guide, row_of, strip};
+use super::network::FEATURES;
+use super::resampling::Fold;
+use super::rows::{Laning, Rows, join_strips, means};
+use super::tiles::{Call, Tile, as_runs};
+use super::vectors::{dot, mix, padded, values_mut};
+use crate::cpu::lanes::{Lanes, Real, enter};
+use crate::cpu::sample::Sample;
+use crate::cpu::scratch::Room;
+use crate::heap::table;
+use crate::{EnlargeTask, Result, View};
 use std::ops::Range;
 
-/// The slopes, and then the offset.
-pub type Fit<V> = [V; FEATURES + 1];
-/// Those, and the least and the largest value.
-pub type Line<V> = [V; MAPS];
-pub const MAPS: usize = FEATURES + 3;
-pub const OFFSET: usize = FEATURES;
-pub const LEAST: usize = FEATURES + 1;
-pub const LARGEST: usize = FEATURES + 2;
+/// The channels of a planar map that go down a tile together, and so share each row of the guide while it is cached.
+const TOGETHER: usize = 8;
 
-/// A tile's tables of cells. Those of the coarse map hold the group that was fitted last.
-pub struct Cells<'a, V> {
-    pub guide: &'a Guide<'a>,
+/// How the rows of an image hold its channels. A *run* is a row of one plane.
+#[derive(Clone, Copy)]
+pub struct Layout {
+    /// The planes of a sample, and the values that each has for a pixel.
+    pub planes: usize,
+    pub unit: usize,
+}
+
+impl Layout {
+    pub fn new<V: Lanes, L: Laning<V>>(channels: usize) -> Self {
+        if L::IS_FOLDED { Self { planes: channels, unit: 1 } } else { Self { planes: 1, unit: channels } }
+    }
+
+    /// Whether the channels of these images are better off in the lanes.
+    pub fn is_for_channels<V: Lanes>(images: &[View]) -> bool {
+        2 * images[0].size[1] >= V::N && images.iter().all(|&image| as_runs(image).is_some())
+    }
+
+    /// `image`, with these planes.
+    pub fn view<'a>(self, image: View<'a>) -> View<'a> {
+        as_runs(image).filter(|_| self.unit > 1).unwrap_or(image)
+    }
+
+    /// Where these pixels are in a run.
+    pub fn run(self, pixels: &Range<usize>) -> Range<usize> {
+        pixels.start * self.unit..pixels.end * self.unit
+    }
+
+    /// The most cells of a tile, and the most pixels of its output. Its rows should stay in the cache.
+    pub fn largest_tile(self) -> ([usize; 2], [usize; 2]) {
+        ([96, if self.unit > 1 { 32 } else { 136 }], [usize::MAX, ((32 << 10) / self.unit).min(4096)])
+    }
+
+    /// These `planes`, as many at a time as go together.
+    pub fn batches(planes: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+        planes.clone().step_by(TOGETHER).map(move |first| first..planes.end.min(first + TOGETHER))
+    }
+}
+
+/// The last few rows of each table of cells. A row has every *group*, which is one channel if rows are folded, and a
+/// vector of them if not. Each group has one more entry at both ends.
+pub struct Lines<'a, V: Lanes, L: Laning<V>> {
+    pub call: &'a Call<'a, V>,
     pub tile: &'a Tile,
+    pub guide: &'a Guide<V, L>,
     pub n: usize,
-    pub windows: &'a [Window<f32>],
-    /// The coarse map, with NaN in its holes and around it.
-    pub known: &'a mut [V],
-    /// The same with the middle of its neighbours' range in each hole, and 0 around it.
-    pub filled: &'a mut [V],
-    /// Those of the windows, and 0 around the map.
-    pub fits: &'a mut [Fit<V>],
-    /// A row of each channel.
-    rows: &'a mut [f32],
+    pub layout: Layout,
+    pub planes: Range<usize>,
+    /// The entries of a group.
+    pub len: usize,
+    /// A cell that is not finite is masked here.
+    pub cells: Rows<[V; 1]>,
+    fits: Rows<Line<V>>,
+    pub lines: Rows<Line<V>>,
+    /// The row of cells to read next.
+    next: usize,
+    /// Whether such a cell has been read.
+    pub has_holes: bool,
+    /// The map's columns that are read, and where among them each column of the tables is.
+    pub columns: Range<usize>,
+    pub places: Vec<usize>,
+    fold: Fold<V>,
+    run: Room<V>,
+    shares: Vec<V::Real>,
 }
 
-impl<'a, V: Lanes> Cells<'a, V> {
-    pub fn bytes(tile: &Tile) -> usize {
-        windows::bytes(tile) + size_of::<V>() * (tile.area() * (FEATURES + 3) + padded(tile.stride())) + 512
-    }
-
-    pub fn new<'b: 'a>(guide: &'a Guide, n: usize, tile: &'a Tile, arena: &mut Arena<'b>) -> Self {
-        let (windows, known) = (windows::windows::<V>(guide, n, tile, arena), arena.take(tile.area()));
-        known.fill(all(f32::NAN));
-        let (filled, fits) = (arena.zeroed(tile.area()), arena.zeroed(tile.area()));
-        Self { guide, tile, n, windows, known, filled, fits, rows: arena.take(V::N * padded(tile.stride())) }
-    }
-
-    /// Fills the table of `lines` for these `channels`. If there are holes, it returns true, and their table has what
-    /// they held, and 0 elsewhere.
-    pub fn fit(&mut self, channels: Range<usize>, lines: &mut [Line<V>], holes: &mut [V]) -> bool {
-        let has_holes = self.read(channels);
-        if has_holes {
-            self.fill(holes);
-        }
-        self.fit_windows();
-        self.draw(lines, has_holes);
-        has_holes
-    }
-
-    fn read(&mut self, channels: Range<usize>) -> bool {
-        let ([rows, columns], room) =
-            (self.tile.around(MARGIN, self.guide.cells()), padded(self.tile.stride()));
-        self.rows[channels.len() * room..].fill(0.0);
-        enter!(V, || {
-            let mut probe = V::zeroed();
-            for y in rows {
-                for (c, row) in channels.clone().zip(self.rows.chunks_mut(room)) {
-                    self.guide.task.coarse.plane(self.n, c).read_singles::<V>(
-                        y,
-                        columns.start,
-                        &mut row[..columns.len()],
-                    );
-                }
-                let place = self.tile.place(y, columns.start);
-                let (known, filled) =
-                    (&mut self.known[place..][..columns.len()], &mut self.filled[place..][..columns.len()]);
-                for (x, known) in (0..).step_by(V::N).zip(known.chunks_mut(V::N)) {
-                    let block = transposed(
-                        #[inline(always)]
-                        |lane| load::<V>(self.rows, lane * room + x),
-                    );
-                    for (known, value) in known.iter_mut().zip(block) {
-                        // This overflows for a value that may count as infinite.
-                        let large = value * V::constant(2.0 * f64::from(f32::MAX) / EnlargeTask::HUGE);
-                        (*known, probe) = (value, probe.plus(large, V::zeroed()));
-                    }
-                }
-                filled.copy_from_slice(known);
-            }
-            !probe.all_finite()
+impl<'a, V: Lanes, L: Laning<V>> Lines<'a, V, L> {
+    /// It has room for the first batch of these `planes`, and for any later one.
+    pub fn new(
+        call: &'a Call<V>,
+        n: usize,
+        tile: &'a Tile,
+        guide: &'a Guide<V, L>,
+        planes: usize,
+    ) -> Result<Self> {
+        let (layout, across) = (Layout::new::<V, L>(call.task.coarse.size[1]), &tile[1]);
+        let (strip, columns, needed) = (strip::<V>(tile), across.cells(), across.around(2));
+        let place = |x: usize| across.cell(x.clamp(needed.start, needed.end - 1)) - columns.start;
+        let len = 2 + if L::IS_FOLDED { strip } else { across.len };
+        let row = len * planes.min(TOGETHER) * layout.unit.div_ceil(V::N);
+        Ok(Self {
+            call,
+            tile,
+            guide,
+            n,
+            layout,
+            planes: 0..0,
+            len,
+            cells: Rows::last(8, row)?,
+            fits: Rows::last(4, row)?,
+            lines: Rows::last(2, row)?,
+            next: 0,
+            has_holes: false,
+            places: table(across.len, place)?,
+            fold: Fold::copies(strip, place)?,
+            run: Room::new(padded::<V>(layout.run(&columns).len()))?,
+            columns,
+            shares: table(across.parts, |after| Real::of(across.share(after)))?,
         })
     }
 
-    #[cold]
-    fn fill(&mut self, holes: &mut [V]) {
-        let (tile, size) = (self.tile, self.guide.cells());
-        let is_known = |value: f32| value.abs() < EnlargeTask::HUGE as f32;
-        enter!(V, || {
-            let [rows, columns] = tile.around(MARGIN, size);
-            for y in rows {
-                for at in tile.place(y, columns.start)..tile.place(y, columns.end) {
-                    holes[at] = each(self.known[at], |value| if is_known(value) { 0.0 } else { value });
-                    self.known[at] =
-                        each(self.known[at], |value| if is_known(value) { value } else { f32::NAN });
-                }
-            }
-            let [rows, columns] = tile.around(2, size);
-            for y in rows {
-                for at in (tile.place(y, columns.start)..tile.place(y, columns.end))
-                    .filter(|&at| !self.known[at].all_finite())
-                {
-                    let [least, largest] = range(tile.near(at, 2).map(|at| self.known[at]));
-                    let middle = (least + largest).if_finite(least) * all(0.5);
-                    self.filled[at] =
-                        each_two(
-                            self.known[at],
-                            middle,
-                            |known, middle| if known.is_nan() { middle } else { known },
-                        );
-                }
-            }
-        })
+    /// Goes back to the top, for these `planes`.
+    pub fn start(&mut self, planes: Range<usize>) {
+        (self.planes, self.next, self.has_holes) = (planes, self.tile[0].around(2).start, false);
     }
 
-    fn fit_windows(&mut self) {
-        let (tile, stride) = (self.tile, self.tile.stride());
-        let [rows, columns] = tile.around(1, self.guide.cells());
-        enter!(V, || {
-            for y in rows {
-                let (first, len) = (tile.place(y, columns.start), columns.len());
-                let near = others(first, stride).map(|at| &self.filled[at..][..len]);
-                let (centres, windows, fits) = (
-                    &self.filled[first..][..len],
-                    &self.windows[first..][..len],
-                    &mut self.fits[first..][..len],
-                );
-                for x in 0..len {
-                    let mut fit = [V::zeroed(); FEATURES + 1];
-                    for k in 0..OTHERS {
-                        let gap = near[k][x] - centres[x];
-                        for map in 0..=FEATURES {
-                            fit[map] = fit[map].plus(all(windows[x].weights[k][map]), gap);
-                        }
-                    }
-                    fit[OFFSET] = fit[OFFSET].plus(centres[x], V::constant(EnlargeTask::BLUR));
-                    fits[x] = fit;
-                }
-            }
-        })
+    pub fn groups(&self) -> usize {
+        self.planes.len() * self.layout.unit.div_ceil(V::N)
     }
 
-    /// One over the total weight of the fits around a cell, along one axis.
+    /// The lines' columns with this `margin`, which in a folded row are all.
     #[inline(always)]
-    pub fn share(&self, axis: usize, cell: usize) -> f32 {
-        const OWN: f32 = EnlargeTask::OWN_WEIGHT as f32;
-        [1.0 / OWN, 1.0 / (OWN + 1.0), 1.0 / (OWN + 2.0)]
-            [usize::from(cell > 0) + usize::from(cell + 1 < self.guide.cells()[axis])]
+    pub fn columns(&self, margin: usize) -> Range<usize> {
+        if L::IS_FOLDED { 0..self.len - 2 } else { self.tile[1].around(margin) }
     }
 
-    fn draw(&self, lines: &mut [Line<V>], has_holes: bool) {
-        let (tile, Parameters { gain, smoothing, .. }) = (self.tile, self.guide.parameters);
-        let (own, len, stride) = (EnlargeTask::OWN_WEIGHT, tile.cells[1].len(), tile.stride());
-        enter!(V, || {
-            for y in tile.cells[0].clone() {
-                let (first, down) = (tile.place(y, tile.cells[1].start), self.share(0, y));
-                let (lines, filled, windows) =
-                    (&mut lines[first..][..len], &self.filled[first..][..len], &self.windows[first..][..len]);
-                let (fits, known) =
-                    (rows_around(self.fits, first, len, stride), rows_around(self.known, first, len, stride));
-                // Each column of three is taken once, and serves three cells.
-                let (mut before, mut middle) = (column_sum(fits, 0), column_sum(fits, 1));
-                for x in 0..len {
-                    let (after, mut sums, mut explained) = (column_sum(fits, x + 2), before, V::zeroed());
-                    let (share, line) = (down * self.share(1, tile.cells[1].start + x), &mut lines[x]);
-                    for map in 0..=FEATURES {
-                        sums[map] = (before[map] + after[map]).plus(V::constant(own), middle[map]);
-                    }
-                    for j in 0..FEATURES {
-                        line[j] = sums[j] * all(share * gain);
-                        explained = explained.plus(sums[j], all(windows[x].low[j]));
-                    }
-                    let change = ((explained + sums[OFFSET]) * all(share))
-                        .minus(filled[x], V::constant(EnlargeTask::BLUR));
-                    let value = filled[x].plus(all(smoothing), change);
-                    (line[OFFSET], before, middle) =
-                        (value.minus(explained, all(share * gain)), middle, after);
+    /// A group's entries for these `columns`, and one more at both ends.
+    #[inline(always)]
+    pub fn entries(&self, group: usize, columns: &Range<usize>) -> Range<usize> {
+        group * self.len + columns.start..group * self.len + columns.end + 2
+    }
+
+    /// Makes the rows of lines up to this one.
+    pub fn advance(&mut self, last: usize) {
+        let top = self.tile[0].around(2).start;
+        for y in self.next..last + 3 {
+            self.read(y);
+            if y >= top + 2 {
+                self.fit(y - 1);
+            }
+            if y >= top + 4 {
+                self.draw(y - 2);
+            }
+            self.next = y + 1;
+        }
+    }
+
+    fn read(&mut self, y: usize) {
+        let (coarse, run) = (self.layout.view(self.call.task.coarse), self.layout.run(&self.columns));
+        let (cells, len) = (
+            &mut self.cells.row_mut(y)[..self.len * self.planes.len() * self.layout.unit.div_ceil(V::N)],
+            self.len,
+        );
+        let y = self.tile[0].cell(y);
+        if L::IS_FOLDED {
+            for (c, cells) in self.planes.clone().zip(cells.chunks_mut(len)) {
+                let flat = row_of(&coarse.plane(self.n, c), y, run.clone(), &mut self.run);
+                self.fold.apply(flat, cells[1..len - 1].as_flattened_mut());
+            }
+        } else {
+            let flat = values_mut(&mut self.run);
+            coarse.plane(self.n, 0).read_run::<V, _>(y, run.start, &mut flat[..run.len()]);
+            enter!(V, || for (group, cells) in cells.chunks_mut(len).enumerate() {
+                for (cell, place) in cells[1..].iter_mut().zip(&self.places) {
+                    *cell = [V::load(&flat[place * self.layout.unit + group * V::N..])];
                 }
-                let (mut before, mut middle) = (column_range(known, 0), column_range(known, 1));
-                for (x, line) in lines.iter_mut().enumerate() {
-                    let after = column_range(known, x + 2);
-                    let (least, largest) =
-                        (before[0].min(middle[0]).min(after[0]), before[1].max(middle[1]).max(after[1]));
-                    (line[LEAST], line[LARGEST]) = if has_holes {
-                        (least.if_finite(least), largest.if_finite(largest))
-                    } else {
-                        (least, largest)
-                    };
-                    (before, middle) = (middle, after);
+            });
+        }
+        self.has_holes |= enter!(V, || {
+            let (huge, one) = (V::constant(EnlargeTask::HUGE), V::constant(1.0));
+            let (mask, mut holes) = (V::constant(-2.0 * self.call.parameters.masked.to_f64()), V::zeroed());
+            for cells in cells.chunks_mut(len) {
+                for [cell] in &mut cells[1..len - 1] {
+                    let size = cell.max(V::zeroed() - *cell);
+                    let is_hole = one - one.if_above(huge, size);
+                    (*cell, holes) = (cell.if_above(huge, size).plus(is_hole, mask), holes + is_hole);
+                }
+                if L::IS_FOLDED {
+                    join_strips(cells);
+                }
+            }
+            holes.lanes().iter().any(|&count| count > Real::of(0.0))
+        });
+    }
+
+    fn fit(&mut self, y: usize) {
+        let columns = self.columns(1);
+        let windows = &self.guide.windows.row(y)[columns.clone()];
+        enter!(V, || {
+            let settings = Settings::new(&self.call.parameters);
+            for group in 0..self.groups() {
+                let entries = self.entries(group, &columns);
+                let (cells, fits) =
+                    (flattened(self.cells.around(y), entries.clone()), &mut self.fits.row_mut(y)[entries]);
+                for (x, (fit, window)) in fits[1..].iter_mut().zip(windows).enumerate() {
+                    *fit = Fit::new::<L>(nine(cells, x), window, &settings).line::<L>(window, &settings);
+                }
+                if L::IS_FOLDED {
+                    join_strips(fits);
                 }
             }
         })
     }
-}
 
-/// The three rows of a table around `len` cells from the `first` on, each with one more cell at both ends.
-#[inline(always)]
-fn rows_around<T>(table: &[T], first: usize, len: usize, stride: usize) -> [&[T]; 3] {
-    [
-        &table[first - stride - 1..][..len + 2],
-        &table[first - 1..][..len + 2],
-        &table[first + stride - 1..][..len + 2],
-    ]
-}
-
-#[inline(always)]
-fn column_sum<V: Lanes>([above, row, below]: [&[Fit<V>]; 3], x: usize) -> Fit<V> {
-    let mut sums = row[x];
-    for map in 0..=FEATURES {
-        sums[map] = (above[x][map] + below[x][map]).plus(V::constant(EnlargeTask::OWN_WEIGHT), row[x][map]);
+    /// A cell's line has the average of the slopes around it, and goes through the cell's value.
+    fn draw(&mut self, y: usize) {
+        let (columns, own) = (self.columns(0), self.call.parameters.own_weight.to_f64());
+        let windows = &self.guide.windows.row(y)[columns.clone()];
+        enter!(V, || for group in 0..self.groups() {
+            let entries = self.entries(group, &columns);
+            let (fits, lines) =
+                (slices(self.fits.around(y), entries.clone()), &mut self.lines.row_mut(y)[entries]);
+            means(
+                fits,
+                own,
+                #[inline(always)]
+                |x, slopes: [V; FEATURES]| {
+                    let mut line = fits[1][x + 1];
+                    line[..FEATURES].copy_from_slice(&slopes);
+                    line[OFFSET] = line[OFFSET] - dot(&slopes, &L::spread_all(&windows[x].low));
+                    lines[x + 1] = line;
+                },
+            );
+            if L::IS_FOLDED {
+                join_strips(lines);
+            }
+        })
     }
-    sums
-}
 
-#[inline(always)]
-fn column_range<V: Lanes>([above, row, below]: [&[V]; 3], x: usize) -> [V; 2] {
-    range([above[x], row[x], below[x]].into_iter())
-}
-
-/// The least and the largest of the values that are not NaN. They are infinite if there are none.
-#[inline(always)]
-pub fn range<V: Lanes>(values: impl Iterator<Item = V>) -> [V; 2] {
-    let mut range = [all(f32::INFINITY), all(f32::NEG_INFINITY)];
-    for value in values {
-        range = [value.min(range[0]), value.max(range[1])];
+    /// The columns of the guide that the output reads, which in a folded row are all.
+    #[inline(always)]
+    pub fn pixels(&self) -> Range<usize> {
+        if L::IS_FOLDED { 0..(self.len - 2) * self.tile[1].parts } else { self.tile[1].pixels.clone() }
     }
-    range
+
+    /// Walks along row `y` of the guide, from each cell's centre to the next. The lines around it must have been made.
+    #[inline(always)]
+    pub fn walk(&self, y: usize, group: usize, mut visit: impl FnMut(Span<V>)) {
+        let ((row, share), parts, pixels) = (self.tile[0].line(y), self.shares.len(), self.pixels());
+        let (share, entries) = (V::constant(share), group * self.len..(group + 1) * self.len);
+        let (above, below) = (&self.lines.row(row)[entries.clone()], &self.lines.row(row + 1)[entries]);
+        // An entry's number is one more than its cell's.
+        let (mut entry, mut after) =
+            ((pixels.start + parts - parts / 2) / parts, (pixels.start + parts - parts / 2) % parts);
+        let (mut left, mut x) = (lowered(&above[entry], &below[entry], share), pixels.start);
+        for (above, below) in above[entry + 1..].iter().zip(&below[entry + 1..]) {
+            let (right, shares) = (lowered(above, below, share), &self.shares[after..]);
+            let shares = &shares[..shares.len().min(pixels.end - x)];
+            visit(Span { entry, first: x, shares, left, right });
+            (left, entry, after, x) = (right, entry + 1, 0, x + shares.len());
+            if x == pixels.end {
+                break;
+            }
+        }
+    }
+
+    /// Row `y` of a group's result, at the guide's pixels.
+    pub fn apply(&self, y: usize, group: usize, row: &mut [V]) {
+        let mut pixels = row[self.pixels()].iter_mut().zip(&self.guide.pixels.row(y)[self.pixels()]);
+        enter!(V, move || self.walk(
+            y,
+            group,
+            #[inline(always)]
+            |span| for (&share, (result, features)) in span.shares.iter().zip(&mut pixels) {
+                let [value, least, largest] = span.at(&L::spread_all(features), V::splat(share));
+                *result = largest.min(least.max(value));
+            }
+        ))
+    }
 }
 
-/// That of the 3×3 `fits` around the one `at` a place.
+/// The pixels of a row from one cell's centre to the next.
+pub struct Span<'a, V: Lanes> {
+    pub entry: usize,
+    /// The first pixel, and the share of the next cell at each.
+    pub first: usize,
+    pub shares: &'a [V::Real],
+    /// The lines at the two centres.
+    pub left: Line<V>,
+    pub right: Line<V>,
+}
+
+impl<V: Lanes> Span<'_, V> {
+    /// The value at a pixel, and its bounds.
+    #[inline(always)]
+    pub fn at(&self, features: &[V; FEATURES], share: V) -> [V; 3] {
+        let Self { left, right, .. } = self;
+        let (mut first, mut second) = (left[OFFSET], right[OFFSET]);
+        for j in 0..FEATURES {
+            (first, second) = (first.plus(left[j], features[j]), second.plus(right[j], features[j]));
+        }
+        [
+            mix(first, second, share),
+            mix(left[LEAST], right[LEAST], share),
+            mix(left[LARGEST], right[LARGEST], share),
+        ]
+    }
+}
+
 #[inline(always)]
-pub fn weighted_sum<V: Lanes>(fits: &[Fit<V>], at: usize, stride: usize) -> Fit<V> {
-    let rows = rows_around(fits, at, 1, stride);
-    column_sum([&[column_sum(rows, 0)], &[column_sum(rows, 1)], &[column_sum(rows, 2)]], 0)
+fn lowered<V: Lanes>(above: &Line<V>, below: &Line<V>, share: V) -> Line<V> {
+    let mut line = *above;
+    for map in 0..MAPS {
+        line[map] = mix(above[map], below[map], share);
+    }
+    line
+}
+
+#[inline(always)]
+pub fn slices<T>([above, row, below]: [&[T]; 3], entries: Range<usize>) -> [&[T]; 3] {
+    [&above[entries.clone()], &row[entries.clone()], &below[entries]]
+}
+
+/// The same for cells.
+#[inline(always)]
+pub fn flattened<V>(rows: [&[[V; 1]]; 3], entries: Range<usize>) -> [&[V]; 3] {
+    let [above, row, below] = slices(rows, entries);
+    [above.as_flattened(), row.as_flattened(), below.as_flattened()]
 }

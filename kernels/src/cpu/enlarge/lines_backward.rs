@@ -1,192 +1,173 @@
-//! From the gradients of a tile's lines to those of the coarse map, of the guide's cell means and of the fit's parameters.
+//! The adjoint of `lines.rs`. It follows a few rows behind that down a tile.
 
-use super::guide::{FEATURES, Parameters};
-use super::lines::{Cells, Fit, LARGEST, LEAST, Line, OFFSET, range, weighted_sum};
+use super::fit::{CELLS, Fit, LARGEST, LEAST, Line, MAPS, OFFSET, Settings, nine};
+use super::guide::strip;
+use super::lines::{Lines, flattened, slices};
+use super::network::{FEATURES, Parameters};
+use super::rows::{Laning, Rows, add_ends, join_strips, means};
 use super::tiles::Tile;
-use super::vectors::{all, each_two};
-use super::windows::{OTHERS, others};
-use crate::EnlargeTask;
+use super::vectors::mix;
+use crate::Result;
 use crate::cpu::lanes::{Lanes, enter};
-use crate::cpu::scratch::Arena;
+use crate::cpu::sample::Sample;
+use bytemuck::{Zeroable, fill_zeroes};
 
-const BLUR: f32 = EnlargeTask::BLUR as f32;
-
-/// Tables of gradients. `low` and `parameters` are summed over the groups, and their lanes are yet to be summed.
-pub struct Shares<'a, V> {
-    pub lines: &'a mut [Line<V>],
-    averages: &'a mut [Fit<V>],
-    filled: &'a mut [V],
-    pub coarse: &'a mut [V],
-    pub low: &'a mut [[V; FEATURES]],
-    /// In place of each logarithm's gradient, this has that of eps itself.
-    pub parameters: &'a mut Parameters<V>,
+/// The gradients that are sums over all channels. Those in vectors are yet to be summed over their lanes.
+pub struct ToGuide<V: Lanes, L: Laning<V>> {
+    pub pixels: Rows<[L::Shared; FEATURES]>,
+    /// Those of the cell means, with the entries of one group.
+    pub low: Rows<[V; FEATURES]>,
+    pub parameters: Parameters<V>,
 }
 
-impl<'a, V: Lanes> Shares<'a, V> {
-    pub fn bytes(tile: &Tile) -> usize {
-        tile.area() * (size_of::<Line<V>>() + size_of::<Fit<V>>() + (FEATURES + 2) * size_of::<V>())
-            + size_of::<Parameters<V>>()
-            + 384
+impl<V: Lanes, L: Laning<V>> ToGuide<V, L> {
+    pub fn new(tile @ [down, across]: &Tile, entries: usize) -> Result<Self> {
+        let width = strip::<V>(tile) * across.parts * if L::IS_FOLDED { 1 } else { V::N };
+        let (pixels, low) = (Rows::whole(down.len * down.parts, width)?, Rows::whole(down.len, entries)?);
+        Ok(Self { pixels, low, parameters: Zeroable::zeroed() })
+    }
+}
+
+/// The last few rows of gradients, laid out as the tables of [`Lines`] are.
+pub struct Gradients<V: Lanes, L: Laning<V>> {
+    lines: Rows<Line<V>>,
+    pub cells: Rows<[V; 1]>,
+    pub guide: Option<ToGuide<V, L>>,
+}
+
+impl<V: Lanes, L: Laning<V>> Gradients<V, L> {
+    pub fn new(lines: &Lines<V, L>, needs_guide: bool) -> Result<Self> {
+        let (row, guide) =
+            (lines.cells.row(0).len(), needs_guide.then(|| ToGuide::new(lines.tile, lines.len)));
+        Ok(Self { lines: Rows::last(4, row)?, cells: Rows::last(4, row)?, guide: guide.transpose()? })
     }
 
-    pub fn new<'b: 'a>(tile: &Tile, arena: &mut Arena<'b>) -> Self {
-        let (lines, averages, low) =
-            (arena.zeroed(tile.area()), arena.zeroed(tile.area()), arena.zeroed(tile.area()));
-        Self {
-            lines,
-            averages,
-            low,
-            filled: arena.take(tile.area()),
-            coarse: arena.take(tile.area()),
-            parameters: &mut arena.zeroed(1)[0],
-        }
+    /// Goes back to the top.
+    pub fn start(&mut self) {
+        self.lines.clear();
+        self.cells.clear();
     }
 
-    /// Takes one group's `lines`, and leaves them 0. Without `to_guide` it gives only `coarse`.
-    pub fn take(&mut self, cells: &Cells<V>, has_holes: bool, to_guide: bool) {
-        self.filled.fill(V::zeroed());
-        self.coarse.fill(V::zeroed());
-        self.of_lines(cells);
-        self.of_windows(cells, to_guide);
-        let (tile, [rows, columns]) = (cells.tile, cells.tile.around(2, cells.guide.cells()));
+    /// The adjoint of [`Lines::apply`].
+    pub fn of_pixels(&mut self, lines: &Lines<V, L>, y: usize, group: usize, grads: &[V]) {
+        let (features, (row, down)) = (lines.guide.pixels.row(y), lines.tile[0].line(y));
+        let entries = group * lines.len..(group + 1) * lines.len;
+        let [above, below] = self.lines.pair_mut(row).map(|row| &mut row[entries.clone()]);
+        let mut to_features = self.guide.as_mut().map(|guide| guide.pixels.row_mut(y));
         enter!(V, || {
-            for y in rows {
-                for at in tile.place(y, columns.start)..tile.place(y, columns.end) {
-                    let own = self.filled[at].if_finite(cells.known[at]);
-                    self.coarse[at] = self.coarse[at] + own;
-                    if has_holes && !cells.known[at].all_finite() {
-                        self.share_out::<2>(cells, at, [(self.filled[at] - own) * all(0.5); 2]);
+            let (mut carried, mut last, down) = ([V::zeroed(); MAPS], 0, V::constant(down));
+            let mut add = {
+                #[inline(always)]
+                |entry: usize, sums: &Line<V>| {
+                    let (above, below): (&mut Line<V>, &mut Line<V>) = (&mut above[entry], &mut below[entry]);
+                    for map in 0..MAPS {
+                        (above[map], below[map]) =
+                            (above[map] + sums[map].minus(sums[map], down), below[map].plus(sums[map], down));
                     }
                 }
-            }
-        })
-    }
-
-    /// Gives the gradients of the least and the largest known cell within `RADIUS` to those that tie for it.
-    #[inline(always)]
-    fn share_out<const RADIUS: usize>(&mut self, cells: &Cells<V>, at: usize, grads: [V; 2]) {
-        let near = cells.tile.near(at, RADIUS);
-        let extremes = range(near.clone().map(
-            #[inline(always)]
-            |at| cells.known[at],
-        ));
-        for (extreme, grad) in extremes.into_iter().zip(grads) {
-            let mut count = V::zeroed();
-            for at in near.clone() {
-                count = count + is_equal(cells.known[at], extreme);
-            }
-            let share = grad * count.max(all(1.0)).recip();
-            for at in near.clone() {
-                self.coarse[at] = self.coarse[at].plus(share, is_equal(cells.known[at], extreme));
-            }
-        }
-    }
-
-    fn of_lines(&mut self, cells: &Cells<V>) {
-        let (tile, Parameters { gain, smoothing, .. }) = (cells.tile, cells.guide.parameters);
-        enter!(V, || {
-            for y in tile.cells[0].clone() {
-                for x in tile.cells[1].clone() {
-                    let (at, share) = (tile.place(y, x), all::<V>(cells.share(0, y) * cells.share(1, x)));
-                    let grads = std::mem::replace(&mut self.lines[at], bytemuck::Zeroable::zeroed());
-                    let (sums, to_explained) =
-                        (weighted_sum(cells.fits, at, tile.stride()), grads[OFFSET] * all(smoothing - gain));
-                    let (to, mut explained) = (&mut *self.parameters, V::zeroed());
-                    for j in 0..FEATURES {
-                        let (slope, low) = (sums[j] * share, all(cells.windows[at].low[j]));
-                        explained = explained.plus(slope, low);
-                        to.gain = to.gain.plus(grads[j], slope);
-                        self.low[at][j] = self.low[at][j].plus(to_explained, slope);
-                        self.averages[at][j] = (grads[j] * all(gain)).plus(to_explained, low) * share;
-                    }
-                    to.gain = to.gain.minus(grads[OFFSET], explained);
-                    to.smoothing = to.smoothing.plus(
-                        grads[OFFSET],
-                        explained.plus(sums[OFFSET], share).minus(cells.filled[at], all(BLUR)),
-                    );
-                    self.averages[at][OFFSET] = grads[OFFSET] * all(smoothing) * share;
-                    self.filled[at] = grads[OFFSET] * all(1.0 - BLUR * smoothing);
-                    self.share_out::<1>(cells, at, [grads[LEAST], grads[LARGEST]]);
-                }
-            }
-        })
-    }
-
-    /// docs/derivation.md in `tch-guided-filter` derives this. `u` is the gradient of a window's covariance with the map.
-    fn of_windows(&mut self, cells: &Cells<V>, to_guide: bool) {
-        let (tile, size) = (cells.tile, cells.guide.cells());
-        let [rows, columns] = tile.around(1, size);
-        let within = |axis: usize, cell: usize| cell.saturating_sub(1)..size[axis].min(cell + 2);
-        enter!(V, || {
-            for y in rows {
-                for x in columns.clone() {
-                    let at = tile.place(y, x);
-                    let (grads, window, fit) =
-                        (weighted_sum(self.averages, at, tile.stride()), &cells.windows[at], cells.fits[at]);
-                    // The gradient of each cell of the window, row by row.
-                    let mut pulls = [grads[OFFSET] * all(BLUR); OTHERS + 1];
-                    for (k, other) in others(at, tile.stride()).into_iter().enumerate() {
-                        let mut pull = V::zeroed();
-                        for map in 0..=FEATURES {
-                            pull = pull.plus(all(window.weights[k][map]), grads[map]);
-                        }
-                        self.filled[other] = self.filled[other] + pull;
-                        (pulls[k + k / 4], pulls[4]) = (pull, pulls[4] - pull);
-                    }
-                    self.filled[at] = self.filled[at] + pulls[4];
-                    if !to_guide {
-                        continue;
-                    }
-                    let (mut u, share) = (
-                        [V::zeroed(); FEATURES],
-                        all(1.0 / (within(0, y).len() * within(1, x).len()) as f32),
-                    );
-                    let mut explained = V::zeroed();
-                    for i in 0..FEATURES {
-                        explained = explained.plus(fit[i], all(window.mean[i]));
+            };
+            lines.walk(
+                y,
+                group,
+                #[inline(always)]
+                |span| {
+                    let (mut sums, mut onward) = (carried, [V::zeroed(); MAPS]);
+                    for (x, &share) in (span.first..).zip(span.shares) {
+                        let (features, share, grad) =
+                            (L::spread_all(&features[x]), V::splat(share), grads[x]);
+                        let ([value, least, largest], mut parts) =
+                            (span.at(&features, share), [V::zeroed(); MAPS]);
+                        parts[LEAST] = grad.if_above(least, value);
+                        parts[LARGEST] = (grad - parts[LEAST]).if_above(value, largest);
+                        parts[OFFSET] = grad - parts[LEAST] - parts[LARGEST];
                         for j in 0..FEATURES {
-                            u[i] = u[i].plus(
-                                all(window.inverse[i][j]),
-                                grads[j].minus(grads[OFFSET], all(window.mean[j])),
-                            );
+                            parts[j] = parts[OFFSET] * features[j];
                         }
-                        self.parameters.log_eps[i] = self.parameters.log_eps[i].minus(u[i], fit[i]);
-                        u[i] = u[i] * share;
+                        for map in 0..MAPS {
+                            (sums[map], onward[map]) =
+                                (sums[map] + parts[map], onward[map].plus(parts[map], share));
+                        }
+                        if let Some(to_features) = &mut to_features {
+                            for j in 0..FEATURES {
+                                L::add(
+                                    &mut to_features[x][j],
+                                    parts[OFFSET] * mix(span.left[j], span.right[j], share),
+                                );
+                            }
+                        }
                     }
-                    // What the offset, and each cell's gradient, would be if the offset held all of the window's mean.
-                    let (offset, rest) = (
-                        (fit[OFFSET] + explained) * all(1.0 / BLUR) - explained,
-                        grads[OFFSET] * share * all(1.0 - BLUR),
-                    );
-                    for row in within(0, y) {
-                        let means: [_; FEATURES] =
-                            std::array::from_fn(|j| cells.guide.means(cells.n, row, j));
-                        for column in within(1, x) {
-                            let (cell, pull) =
-                                (tile.place(row, column), pulls[3 * (row + 1 - y) + column + 1 - x] + rest);
-                            let mut residual = cells.filled[cell] - offset;
-                            for j in 0..FEATURES {
-                                residual = residual.minus(fit[j], all(means[j][column]));
-                            }
-                            for j in 0..FEATURES {
-                                self.low[cell][j] =
-                                    self.low[cell][j].plus(u[j], residual).minus(fit[j], pull);
-                            }
-                        }
+                    for map in 0..MAPS {
+                        sums[map] = sums[map] - onward[map];
+                    }
+                    add(span.entry, &sums);
+                    (carried, last) = (onward, span.entry + 1);
+                },
+            );
+            add(last, &carried);
+        })
+    }
+
+    /// Takes row `y` of the lines, which has all of its gradient, back to the averaged slopes and the cells' values.
+    pub fn of_lines(&mut self, lines: &Lines<V, L>, y: usize) {
+        let columns = lines.columns(0);
+        let windows = &lines.guide.windows.row(y)[columns.clone()];
+        enter!(V, || for group in 0..lines.groups() {
+            let entries = lines.entries(group, &columns);
+            let (grads, own) = (&mut self.lines.row_mut(y)[entries.clone()], &lines.lines.row(y)[entries]);
+            if L::IS_FOLDED {
+                add_ends(grads);
+            }
+            let mut to_low = self.guide.as_mut().map(|guide| &mut guide.low.row_mut(y)[columns.start + 1..]);
+            for (x, (grads, window)) in grads[1..].iter_mut().zip(windows).enumerate() {
+                for j in 0..FEATURES {
+                    grads[j] = grads[j].minus(grads[OFFSET], L::spread(&window.low[j]));
+                    if let Some(to_low) = &mut to_low {
+                        to_low[x][j] = to_low[x][j].minus(grads[OFFSET], own[x + 1][j]);
                     }
                 }
             }
+            if L::IS_FOLDED {
+                join_strips(grads);
+            }
         })
     }
-}
 
-/// 1 or 0.
-#[inline(always)]
-fn is_equal<V: Lanes>(a: V, b: V) -> V {
-    each_two(
-        a,
-        b,
-        #[inline(always)]
-        |a, b| if a == b { 1.0 } else { 0.0 },
-    )
+    /// Takes row `y` of the fits back to the cells around it. The rows of lines around it have been through
+    /// [`Self::of_lines`], and the first of those is then cleared for its next use.
+    pub fn of_fits(&mut self, lines: &Lines<V, L>, y: usize) {
+        let (columns, own) = (lines.columns(1), lines.call.parameters.own_weight.to_f64());
+        let windows = &lines.guide.windows.row(y)[columns.clone()];
+        enter!(V, || for group in 0..lines.groups() {
+            let (entries, settings) = (lines.entries(group, &columns), Settings::new(&lines.call.parameters));
+            let cells = flattened(lines.cells.around(y), entries.clone());
+            let grads = slices(self.lines.around(y), entries.clone());
+            let mut to_cells = self.cells.around_mut(y).map(|row| row[entries.clone()].as_flattened_mut());
+            means(
+                grads,
+                own,
+                #[inline(always)]
+                |x, slopes: [V; FEATURES]| {
+                    let (mut grads, mut to_low) = (grads[1][x + 1], [[V::zeroed(); FEATURES]; CELLS]);
+                    grads[..FEATURES].copy_from_slice(&slopes);
+                    let fit = Fit::new::<L>(nine(cells, x), &windows[x], &settings);
+                    let to_guide = self.guide.as_mut().map(|guide| (&mut guide.parameters, &mut to_low));
+                    let shares = fit.adjoint::<L>(&grads, &windows[x], &settings, to_guide);
+                    for (to_cells, shares) in to_cells.iter_mut().zip(shares.as_chunks::<3>().0) {
+                        let to_cells = &mut to_cells[x..][..3];
+                        for k in 0..3 {
+                            to_cells[k] = to_cells[k] + shares[k];
+                        }
+                    }
+                    let Some(guide) = &mut self.guide else { return };
+                    for (row, shares) in (y - 1..).zip(to_low.as_chunks::<3>().0) {
+                        let to_low = guide.low.row_mut(row)[columns.start + x..][..3].as_flattened_mut();
+                        for (to, &share) in to_low.iter_mut().zip(shares.as_flattened()) {
+                            *to = *to + share;
+                        }
+                    }
+                },
+            );
+        });
+        fill_zeroes(self.lines.row_mut(y - 1));
+    }
 }

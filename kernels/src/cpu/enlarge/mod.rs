@@ -1,19 +1,27 @@
 //! The pretrained upsampler, tile by tile.
 //!
-//! The guide is cheap, so it is computed again wherever it is needed, with neighbouring pixels in a vector's lanes. From
-//! the fit on, the lanes are channels, and all that depends on the guide alone is one number for all of them. Only the
-//! guide's cell means are ever held whole.
+//! A tile computes its own part of the guide, and then takes the channels down through it, a row of cells at a time.
+//! The image and the map are mirrored at their edges, so no step has a case for an edge.
+//!
+//! Every step works on rows of vectors, whose neighbours are the vectors beside them. The lanes follow the memory. If
+//! a pixel's channels lie side by side, they are the lanes. Otherwise, and always for the guide, a row is *folded*: it
+//! is cut into one strip for each lane.
 
 mod backward;
+mod fit;
 mod forward;
 mod guide;
 mod guide_backward;
+mod holes;
 mod lines;
 mod lines_backward;
+mod network;
+mod patches;
+mod resampling;
 mod rows;
+mod standards;
 mod tiles;
 mod vectors;
-mod windows;
 
 pub use backward::Reduced;
 pub use forward::Enlarged;

@@ -1,13 +1,18 @@
-//! Small steps on vectors of f32, and on rows of them.
+//! Small steps on vectors.
 
 use crate::cpu::lanes::{Block, LINE, Lanes, Number};
-use crate::cpu::planes::Plane;
-use std::ops::Range;
+use crate::cpu::sample::Sample;
 
-#[inline(always)]
-pub fn all<V: Number>(value: f32) -> V {
-    V::constant(value.into())
+/// Implements `Pod` for a struct whose fields are arrays of its one parameter.
+macro_rules! plain {
+    ($name:ident) => {
+        // SAFETY: values of one plain type, with no padding between them.
+        unsafe impl<T: bytemuck::Pod> bytemuck::Zeroable for $name<T> {}
+        // SAFETY: as above.
+        unsafe impl<T: bytemuck::Pod> bytemuck::Pod for $name<T> {}
+    };
 }
+pub(super) use plain;
 
 /// With a share under 1, not even rounding takes this outside the two.
 #[inline(always)]
@@ -16,35 +21,50 @@ pub fn mix<V: Lanes>(first: V, second: V, share: V) -> V {
 }
 
 #[inline(always)]
-pub fn load<V: Number>(row: &[f32], at: usize) -> V {
-    bytemuck::pod_read_unaligned(bytemuck::cast_slice(&row[at..at + size_of::<V>() / 4]))
-}
-
-#[inline(always)]
-pub fn store<V: Number>(row: &mut [f32], at: usize, vector: V) {
-    row[at..at + size_of::<V>() / 4].copy_from_slice(bytemuck::cast_slice(&[vector]));
-}
-
-/// `change` of each lane.
-#[inline(always)]
-pub fn each<V: Number>(vector: V, change: impl Fn(f32) -> f32) -> V {
-    each_two(vector, vector, |value, _| change(value))
-}
-
-#[inline(always)]
-pub fn each_two<V: Number>(a: V, b: V, change: impl Fn(f32, f32) -> f32) -> V {
-    let (mut first, second) = ([a], [b]);
-    for (a, &b) in bytemuck::cast_slice_mut(&mut first).iter_mut().zip(bytemuck::cast_slice(&second)) {
-        *a = change(*a, b);
+pub fn dot<V: Number, const LEN: usize>(a: &[V], b: &[V; LEN]) -> V {
+    let mut sum = a[0] * b[0];
+    for j in 1..LEN {
+        sum = sum.plus(a[j], b[j]);
     }
-    first[0]
+    sum
 }
 
 #[inline(always)]
-pub fn total<V: Lanes>(vector: V) -> f64 {
-    let mut lanes = [0.0; LINE];
-    vector.to_f64(&mut lanes);
-    lanes.iter().sum()
+pub fn store<V: Lanes>(row: &mut [V::Real], at: usize, vector: V) {
+    row[at..at + V::N].copy_from_slice(vector.lanes());
+}
+
+/// The vector with `value` of each lane.
+#[inline(always)]
+pub fn by_lane<V: Lanes>(value: impl Fn(usize) -> V::Real) -> V {
+    let mut vector = V::zeroed();
+    for lane in 0..V::N {
+        vector.lanes_mut()[lane] = value(lane);
+    }
+    vector
+}
+
+/// Each lane gets the value of the one so many after it, around the end.
+#[inline(always)]
+pub fn rotated<V: Lanes>(vector: V, by: usize) -> V {
+    by_lane(
+        #[inline(always)]
+        |lane| vector.lanes()[(lane + by) % V::N],
+    )
+}
+
+/// The sum of the lanes.
+#[inline(always)]
+pub fn total<V: Lanes>(mut vector: V) -> V::Real {
+    for round in 1..=V::N.ilog2() {
+        vector = vector + rotated(vector, V::N >> round);
+    }
+    vector.lanes()[0]
+}
+
+/// The same in f64, which is slower.
+pub fn exact_total<V: Lanes>(vector: &V) -> f64 {
+    vector.lanes().iter().map(|lane| lane.to_f64()).sum()
 }
 
 /// The transposition of `vector(0..N)`.
@@ -58,56 +78,17 @@ pub fn transposed<V: Lanes>(mut vector: impl FnMut(usize) -> V) -> Block<V> {
     block
 }
 
-/// Adds the sum of the lanes of `vector(0..len)` to each of `sums`, which is [`padded`].
 #[inline(always)]
-pub fn add_totals<V: Lanes>(sums: &mut [f32], len: usize, vector: impl Fn(usize) -> V) {
-    for first in (0..len).step_by(V::N) {
-        let block = transposed(
-            #[inline(always)]
-            |k| if first + k < len { vector(first + k) } else { V::zeroed() },
-        );
-        let mut sum = load::<V>(sums, first);
-        for k in 0..V::N {
-            sum = sum + block[k];
-        }
-        store(sums, first, sum);
-    }
+pub fn values<V: Lanes>(vectors: &[V]) -> &[V::Real] {
+    bytemuck::cast_slice(vectors)
 }
 
-/// These `columns` of a row, and anything after them up to a whole [`LINE`]. They are copied to `room` only if need be.
 #[inline(always)]
-pub fn row_of<'a, V: Lanes>(
-    plane: &Plane<'a>,
-    y: usize,
-    columns: Range<usize>,
-    room: &'a mut [f32],
-) -> &'a [f32] {
-    let len = columns.len().next_multiple_of(LINE);
-    if columns.start + len <= plane.size[2]
-        && let Some(row) = plane.singles(y, columns.start..columns.start + len)
-    {
-        return row;
-    }
-    plane.read_singles::<V>(y, columns.start, &mut room[..columns.len()]);
-    &room[..len]
+pub fn values_mut<V: Lanes>(vectors: &mut [V]) -> &mut [V::Real] {
+    bytemuck::cast_slice_mut(vectors)
 }
 
-/// The vectors of a row.
-#[inline(always)]
-pub fn vectors<V: Lanes>(row: &[f32]) -> impl Iterator<Item = V> {
-    row.chunks_exact(V::N).map(
-        #[inline(always)]
-        |values| V::from_f32(values),
-    )
-}
-
-/// A row that starts on a cache line, as vectors.
-#[inline(always)]
-pub fn aligned<V: Lanes>(row: &mut [f32]) -> &mut [V] {
-    bytemuck::cast_slice_mut(row)
-}
-
-/// The room for a row of `len`, in which a vector may start at any of its values.
-pub fn padded(len: usize) -> usize {
-    len.next_multiple_of(LINE) + LINE
+/// The vectors for a run of `len` values. They make whole lines, and a vector may start just after the run.
+pub fn padded<V: Lanes>(len: usize) -> usize {
+    (len / LINE + 2) * V::PARTS
 }

@@ -34,6 +34,7 @@ pub(super) unsafe fn gather<V: Lanes, T: Sample>(start: *const T, step: usize, a
     // SAFETY: the caller's promise. Interleaved channels are read up to the pixel after the line.
     unsafe {
         match step {
+            0 => [*start; LINE],
             1 => start.cast::<[T; LINE]>().read(),
             2 if after > 0 => T::every::<V, 2>(run(start, 2 * LINE)),
             3 if after > 0 => T::every::<V, 3>(run(start, 3 * LINE)),

@@ -74,10 +74,10 @@ impl<'a, V: Lanes> Fold<'a, V> {
     pub fn read(&mut self, plane: &Plane, y: usize, row: &mut [Quad]) {
         let (x, inside) = (self.pass.axes[2], self.inside());
         let before = (inside.start as isize - self.start) as usize;
-        let flat = match plane.singles(y, inside.clone()) {
+        let flat = match plane.run(y, inside.clone()) {
             Some(pixels) if pixels.len() == self.flat.len() => pixels,
             _ => {
-                plane.read_singles::<V>(y, inside.start, &mut self.flat[before..][..inside.len()]);
+                plane.read_run::<V, _>(y, inside.start, &mut self.flat[before..][..inside.len()]);
                 for k in (0..before).chain(before + inside.len()..self.flat.len()) {
                     // What lies further out than any window reaches may be anything finite.
                     let pixel = x.pixel(self.start + k as isize).filter(|pixel| inside.contains(pixel));

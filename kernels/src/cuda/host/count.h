@@ -2,6 +2,7 @@
 #define COUNT
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 #include <algorithm>
 #include <array>
@@ -13,7 +14,7 @@
 
 // Mirrors `Cost` in cost.rs.
 struct Cost {
-  uint64_t launches, blocks, bytes;
+  uint64_t launches, blocks, bytes, sectors;
 };
 static thread_local Cost cost;
 
@@ -49,7 +50,12 @@ extern "C" void take_turns(void* sink, void (*note)(void*, const char*, uint64_t
 inline void end_block() {
   for (const auto& [place, threads] : std::exchange(turns, {}))
     for (auto warp = threads.begin(); warp < threads.end(); warp += 32) warp_turns[place] += *std::max_element(warp, warp + 32);
-  for (const auto& [key, page] : touched) cost.bytes += page.count();
+  for (const auto& [key, page] : touched) {
+    cost.bytes += page.count();
+    uint32_t sectors[PAGE / 32];
+    memcpy(sectors, &page, sizeof sectors);
+    for (const uint32_t sector : sectors) cost.sectors += sector != 0;
+  }
   cost.blocks += 1;
   touched.clear();
   std::fill(recent, std::end(recent), std::pair(0, nullptr));

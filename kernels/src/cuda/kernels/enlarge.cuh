@@ -1,20 +1,14 @@
-// The pretrained upsampler's forward pass. A block takes a tile of the output through some channels. Its
-// threads keep the guide and the windows in registers, and each channel goes through shared memory.
-struct Enlarge : Network {
-  // The most that a tile has of the output, of the guide and of the cells. enlarge.rs cuts the tiles to fit.
-  static constexpr int ROWS = 32, WIDTH = 64, GUIDE_ROWS = 18, GUIDE_WIDTH = 34, CELL_ROWS = 7, CELL_WIDTH = 11;
-  static constexpr int PIXELS = GUIDE_ROWS * GUIDE_WIDTH, TURNS = (PIXELS + THREADS - 1) / THREADS;
-  // Each table of cells has a margin of 2.
-  static constexpr int STRIDE = CELL_WIDTH + 4, AREA = (CELL_ROWS + 4) * STRIDE;
-  static_assert((CELL_ROWS + 2) * (CELL_WIDTH + 2) <= THREADS, "a thread takes one window");
+// The pretrained upsampler's output. A block applies the lines to its part of the guide, and interpolates that.
+// In both steps a thread walks down a column of one channel. A tile has `members` channels side by side.
+struct Applying : Plain {
+  // The most that a tile has of the output's rows, of the guide's, and of the guide's columns times its channels.
+  static constexpr int ROWS = 64, GUIDE_ROWS = 42, ITEMS = 192;
 
-  // Whether a thread has met a hole.
-  union alignas(16) {
-    bool each[THREADS];
-    unsigned words[THREADS / 4];
-  } met;
-  Tap rows[ROWS], guide_rows[GUIDE_ROWS], guide_columns[GUIDE_WIDTH];
-  float low[G][AREA], values[AREA], fillings[AREA], fits[FIT][AREA], lines[LINE][AREA], results[PIXELS], most[ROWS * WIDTH];
+  // A share of 0 still reads the next row of `results`, so there always is one.
+  Row rows[ROWS], guide_rows[GUIDE_ROWS + 2];
+  // Whether a column has met a window that is off, and so may be near a hole.
+  bool is_near[ITEMS];
+  float results[GUIDE_ROWS + 1][ITEMS];
 
   // The first pixel that some samples read, and how many they do.
   struct Reach {
@@ -22,115 +16,105 @@ struct Enlarge : Network {
     DEVICE Reach(const Places& places, int first, int end) : start(tap(places, first).first), len(tap(places, end - 1).second + 1 - start) {}
   };
 
-  // A tap as offsets into a table with this `stride`.
-  static DEVICE Tap from(Tap tap, int origin, int stride) { return {(tap.first - origin) * stride, (tap.second - origin) * stride, tap.share}; }
+  struct Part : Area {
+    Reach high, wide;
+    DEVICE Part(const Arguments& a, unsigned index)
+        : Area(a.tiling, index, a.output_in_guide[0].count, a.output_in_guide[1].count), high(a.output_in_guide[0], top, bottom), wide(a.output_in_guide[1], left, right) {}
+  };
 
-  DEVICE void run(const Arguments& a, i64 index) {
-    const Tile tile(a.tiling, index, a.output_in_guide[0].count, a.output_in_guide[1].count);
-    const Reach high(a.output_in_guide[0], tile.top, tile.bottom), wide(a.output_in_guide[1], tile.left, tile.right);
-    const Reach down(a.guide_in_cells[0], high.start, high.start + high.len), across(a.guide_in_cells[1], wide.start, wide.start + wide.len);
-    const int thread = threadIdx.x, top = down.start - 2, left = across.start - 2;
-    // Whether a place in a table of cells lies within `margin` of the tile's.
-    const auto is_needed = [&](int at, int margin) {
-      const int y = at / STRIDE - 2, x = at % STRIDE - 2;
-      return y >= -margin && y < down.len + margin && x >= -margin && x < across.len + margin;
-    };
-
-    if (within(thread, tile.bottom - tile.top)) rows[thread] = from(tap(a.output_in_guide[0], tile.top + thread), high.start, GUIDE_WIDTH);
-    if (within(thread, high.len)) guide_rows[thread] = from(tap(a.guide_in_cells[0], high.start + thread), top, STRIDE);
-    if (within(thread, wide.len)) guide_columns[thread] = from(tap(a.guide_in_cells[1], wide.start + thread), left, 1);
-    REPEAT(int at = thread, at < AREA, at += THREADS) {
-      const int y = top + at / STRIDE, x = left + at % STRIDE;
-      UNROLL for (int j = 0; j < G; ++j) low[j][at] = is_needed(at, 2) && is_cell(a, y, x) ? load_plane(a.low, {tile.n, j, y, x}) : 0.0f;
-    }
-    float guide[TURNS][G];
-    UNROLL for (int turn = 0; turn < TURNS; ++turn) {
-      const int at = thread + turn * THREADS, y = at / GUIDE_WIDTH, x = at % GUIDE_WIDTH;
-      if (y >= high.len || x >= wide.len) continue;
-      if (a.pixels.data) {
-        UNROLL for (int j = 0; j < G; ++j) guide[turn][j] = load_plane(a.pixels, {tile.n, j, high.start + y, wide.start + x});
-      } else {
-        float colours[3];
-        colours_at(a, tile.n, high.start + y, wide.start + x, colours);
-        features(colours, guide[turn]);
-      }
-    }
+  DEVICE void find_rows(const Arguments& a, const Part& part) {
+    const int thread = threadIdx.x;
+    const Tap output = tap(a.output_in_guide[0], part.top + thread);
+    if (within(thread, ROWS)) rows[thread] = {(output.first - part.high.start) * ITEMS, output.share};
+    if (within(thread, GUIDE_ROWS + 2)) guide_rows[thread] = guide_row(a, part.high.start, part.high.len, thread);
     __syncthreads();
-
-    const int own = (thread / (CELL_WIDTH + 2) + 1) * STRIDE + thread % (CELL_WIDTH + 2) + 1, y = top + own / STRIDE, x = left + own % STRIDE;
-    const bool has_place = is_needed(own, 1), has_window = has_place && is_cell(a, y, x);
-    Window window;
-    if (has_window) window.solve(a, *this, y, x, [&](int j, int dy, int dx) { return low[j][own + dy * STRIDE + dx]; });
-    const float share = share_of_fits(a, y, x);
-
-    const int first = int(tile.c) * a.members, end = at_most(first + a.members, a.channels);
-    REPEAT(int c = first, c < end, ++c) {
-      bool has_holes = false;
-      REPEAT(int at = thread, at < AREA, at += THREADS) {
-        if (!is_needed(at, 2)) continue;
-        const Pixel p{tile.n, c, top + at / STRIDE, left + at % STRIDE};
-        const float value = values[at] = known(a, p);
-        fillings[at] = filled(a, p, value);
-        has_holes |= value != value && is_cell(a, p.y, p.x);
-      }
-      met.each[thread] = has_holes;
-      __syncthreads();
-
-      UNROLL for (int k = 0; k < THREADS / 4; ++k) has_holes |= met.words[k] != 0;
-      float maps[FIT] = {};
-      if (has_window) window.fit([&](int dy, int dx) { return fillings[own + dy * STRIDE + dx]; }, maps);
-      UNROLL for (int map = 0; map < FIT; ++map)
-        if (has_place) fits[map][own] = maps[map];
-      __syncthreads();
-
-      if (is_needed(own, 0)) {
-        float line[LINE];
-        const float centre[G] = {low[0][own], low[1][own], low[2][own], low[3][own]};
-        const auto fits_near = [&](int map, int dy, int dx) { return fits[map][own + dy * STRIDE + dx]; };
-        draw(*this, share, fillings[own], centre, fits_near, [&](int dy, int dx) { return values[own + dy * STRIDE + dx]; }, line);
-        UNROLL for (int map = 0; map < LINE; ++map) lines[map][own] = line[map];
-      }
-      __syncthreads();
-
-      UNROLL for (int turn = 0; turn < TURNS; ++turn) {
-        const int at = thread + turn * THREADS;
-        if (at / GUIDE_WIDTH >= high.len || at % GUIDE_WIDTH >= wide.len) continue;
-        const Tap row = guide_rows[at / GUIDE_WIDTH], column = guide_columns[at % GUIDE_WIDTH];
-        float line[LINE];
-        UNROLL for (int map = 0; map < LINE; ++map) line[map] = interpolated(row, column, [&](int y, int x) { return lines[map][y + x]; });
-        const float value = applied(line, guide[turn]);
-        results[at] = value < line[LEAST] ? line[LEAST] : value > line[LARGEST] ? line[LARGEST] : value;
-      }
-      __syncthreads();
-      write_channel(a, tile, c, wide.start, has_holes);
-    }
   }
 
-  // A thread takes some rows of one column.
-  DEVICE void write_channel(const Arguments& a, const Tile& tile, int c, int origin, bool has_holes) {
-    const int width = tile.right - tile.left, step = THREADS / width, x = threadIdx.x % width, start = threadIdx.x / width;
-    const Tap column = from(tap(a.output_in_guide[1], tile.left + x), origin, 1);
-    const int height = start < step ? tile.bottom - tile.top : 0;
-    const auto value_at = [&](int y) { return interpolated(rows[y], column, [&](int y, int x) { return results[y + x]; }); };
-    if (!has_holes && !a.classes && a.output.kind == F32) {
-      char* to = address(a.output, {tile.n, c, tile.top + start, tile.left + x}, 0);
-      REPEAT(int y = start, y < height, (y += step, to += step * a.output.row)) write(to, value_at(y));
-      return;
+  // Fills `results` for so many channels from the `first`.
+  DEVICE void apply(const Arguments& a, const Part& part, i64 first, int members) {
+    REPEAT(int item = threadIdx.x, item < part.wide.len * members, item += THREADS) {
+      const Pixel top{part.n, first + item % members, part.high.start, part.wide.start + item / members};
+      float result = 0.0f;
+      bool has_met = false;
+      walk_down(a, top, guide_rows, [&](int y, const Quad& found, bool is_off) {
+        results[y][item] = result = fminf(fmaxf(found[OFFSET], found[LEAST]), found[LARGEST]), has_met |= is_off;
+      });
+      results[part.high.len][item] = result, is_near[item] = has_met;
     }
-    REPEAT(int y = start, y < height, y += step) {
-      const Pixel p{tile.n, c, tile.top + y, tile.left + x};
-      const float holes = has_holes ? holes_at(a, p) : 0.0f;
-      float value = holes == 0.0f ? value_at(y) : holes;
-      if (!a.classes) {
-        store(a.output, p, 0, value);
-        continue;
+    __syncthreads();
+  }
+
+  // A column of the output, as the two columns of `results` that it lies between.
+  struct Column {
+    const float *left, *right;
+    float share;
+    bool is_near;
+
+    DEVICE Column(const Arguments& a, const Applying& block, const Part& part, int x, int member, int members) {
+      const Tap across = tap(a.output_in_guide[1], x);
+      const int first = (across.first - part.wide.start) * members + member, second = first + (across.second - across.first) * members;
+      left = block.results[0] + first, right = block.results[0] + second, share = across.share, is_near = block.is_near[first];
+    }
+
+    DEVICE float at(Row row) const {
+      return mix(mix(left[row.first], right[row.first], share), mix(left[row.first + ITEMS], right[row.first + ITEMS], share), row.share);
+    }
+
+    DEVICE float with_holes(const Arguments& a, Row row, Pixel p) const {
+      const float holes = is_near ? holes_at(a, p) : 0.0f;
+      return holes == 0.0f ? at(row) : holes;
+    }
+  };
+};
+
+struct Enlarge : Applying {
+  DEVICE void run(const Arguments& a, unsigned index) {
+    const Part part(a, index);
+    const i64 first = part.c * a.members;
+    const int members = at_most(a.channels - first, a.members), height = part.bottom - part.top;
+    find_rows(a, part);
+    apply(a, part, first, members);
+    REPEAT(int item = threadIdx.x, item < (part.right - part.left) * members, item += THREADS) {
+      Pixel p{part.n, first + item % members, part.top, part.left + item / members};
+      const Column column(a, *this, part, p.x, item % members, members);
+      char* to = address(a.output, p, 0);
+      if (column.is_near) {
+        REPEAT(int y = 0, y < height, (++y, ++p.y)) set(a.output, p, column.with_holes(a, rows[y], p));
+      } else if (a.output.kind == F32) {
+        int y = 0;
+        REPEAT(, y + 4 <= height, y += 4) {
+          UNROLL for (int k = 0; k < 4; ++k, to += a.output.row) write(to, column.at(rows[y + k]));
+        }
+        REPEAT(, y < height, (++y, to += a.output.row)) write(to, column.at(rows[y]));
+      } else {
+        REPEAT(int y = 0, y < height, (++y, to += a.output.row)) store_at(a.output.kind, to, column.at(rows[y]));
       }
-      // As in `argmax` of the output: rounding can make a tie, the first of equals wins, and so does the first NaN.
-      if (a.input.kind != F32) value = __uint_as_float(float_bits(a.input.kind, half_bits(a.input.kind, value)));
-      float& best = most[y * WIDTH + x];
-      if (c > 0 && (value <= best || best != best)) continue;
-      best = value;
-      store_plane(a.output, p, 0, i64(c));
+    }
+  }
+};
+
+// The channel with the largest value at each pixel. A block takes them all in turn, and a thread some rows of a column.
+struct Classes : Applying {
+  static constexpr int WIDTH = 64, EACH = 16;
+  float most[EACH][THREADS];
+
+  DEVICE void run(const Arguments& a, unsigned index) {
+    const Part part(a, index);
+    const int x = part.left + threadIdx.x % WIDTH, top = threadIdx.x / WIDTH * EACH, height = min(part.bottom - part.top - top, EACH);
+    find_rows(a, part);
+    REPEAT(int c = 0, c < a.channels, ++c) {
+      apply(a, part, c, 1);
+      const Column column(a, *this, part, min(x, part.right - 1), 0, 1);
+      REPEAT(int y = 0, within(x, part.right) && y < height, ++y) {
+        const Pixel p{part.n, c, part.top + top + y, x};
+        float value = column.with_holes(a, rows[top + y], p), &best = most[y][threadIdx.x];
+        // As in `argmax` of the output: rounding can make a tie, the first of equals wins, and so does the first NaN.
+        if (a.input.kind != F32) value = __uint_as_float(float_bits(a.input.kind, half_bits(a.input.kind, value)));
+        if (c > 0 && (value <= best || best != best)) continue;
+        best = value;
+        store_plane(a.output, p, 0, i64(c));
+      }
+      __syncthreads();
     }
   }
 };

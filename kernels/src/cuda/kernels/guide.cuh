@@ -1,152 +1,177 @@
-// The pretrained upsampler's guide: the image's statistics, the network, and its mean over each cell.
-// Here and in the files that follow, a program is a type. Its fields are the block's shared memory.
+// The pretrained upsampler's guide: the image's colours, the network, the guide's own filter, and its cell means.
 
-#define UNROLL _Pragma("unroll")
+constexpr int UNITS = 16;
 
-constexpr int UNITS = 16, PARAMETERS = 138;
-constexpr i64 ONE = 1ll << 40;
+// The pixels under a pixel of the guide, and their weights. Beyond the edge, that repeats.
+struct Footprint {
+  int first, last;
+  float head, inner, tail;
 
-// The two pixels that a sample lies between, and the share of the second. If that is 0, they are the same.
-struct Tap {
-  int first, second;
-  float share;
-};
-
-DEVICE i64 place_of(const Places& places, int sample) { return min(max(places.first + sample * places.step, 0ll), (places.among - 1) * ONE); }
-
-DEVICE Tap tap(const Places& places, int sample) {
-  const i64 place = place_of(places, sample);
-  const int first = int(place >> 40), rest = int(place >> 16) & 0xffffff;
-  return {first, first + (rest > 0), float(min(rest, 0xfffffc)) * 0x1p-24f};
-}
-
-// With a share under 1, not even rounding takes this outside the two.
-DEVICE float mix(float first, float second, float share) { return fmaf(share, second - first, first); }
-
-// `value` of the four pixels around a sample, interpolated.
-template <class Value>
-DEVICE float interpolated(Tap down, Tap across, Value value) {
-  const float above = mix(value(down.first, across.first), value(down.first, across.second), across.share);
-  return mix(above, mix(value(down.second, across.first), value(down.second, across.second), across.share), down.share);
-}
-
-DEVICE float pixel_of(const View& image, Pixel p) { return image.kind == U8 ? float(read_pixel<unsigned char>(image, p, 0)) : load(image, p); }
-DEVICE float cleaned(float value) { return isfinite(value) ? value : 0.0f; }
-
-// A colour's mean, and one over its deviation.
-struct Standard {
-  float mean, scale;
-};
-
-DEVICE Standard standard(const Arguments& a, i64 n, int colour) {
-  if (!a.standards.data) return {a.statistics[colour][0], a.statistics[colour][1]};
-  return {load_plane(a.standards, {n, colour, 0, 0}), load_plane(a.standards, {n, colour, 0, 1})};
-}
-
-// The standardised image at a pixel of the guide.
-DEVICE void colours_at(const Arguments& a, i64 n, int y, int x, float (&colours)[3]) {
-  const Tap down = tap(a.guide_in_image[0], y), across = tap(a.guide_in_image[1], x);
-  UNROLL for (int c = 0; c < 3; ++c) {
-    const Standard own = standard(a, n, c);
-    colours[c] = (interpolated(down, across, [&](int y, int x) { return cleaned(pixel_of(a.guide, {n, c, y, x})); }) - own.mean) * own.scale;
-  }
-}
-
-// The parameters, which every program has.
-struct alignas(16) Network {
-  float parameters[PARAMETERS];
-
-  enum { TO_UNITS = 0, UNIT_BIASES = 48, TO_FEATURES = 64, FEATURE_BIASES = 128, LOG_EPS = 132, GAIN = 136, SMOOTHING = 137 };
-
-  DEVICE float eps(int j) const {
-    const float log = parameters[LOG_EPS + j];
-    return expf(log < LEAST_LOG_EPS ? LEAST_LOG_EPS : log > MOST_LOG_EPS ? MOST_LOG_EPS : log);
+  DEVICE Footprint(const Places& places, int sample) {
+    const i64 width = max(places.step, ONE), from = places.first + sample * places.step + (ONE - width) / 2, to = from + width;
+    first = clamped(int(from >> 40), places.among), last = clamped(int((to - 1) >> 40), places.among);
+    const float rate = 1.0f / float(width);
+    head = first == last ? 1.0f : float((first + 1) * ONE - from) * rate, inner = float(ONE) * rate, tail = float(to - last * ONE) * rate;
   }
 
-  DEVICE float unit(int index, const float (&colours)[3]) const {
+  DEVICE float weight(int pixel) const { return pixel == first ? head : pixel == last ? tail : inner; }
+};
+
+// How the bands make the colours. Each colour takes one band in each round. The last may be of those that are left.
+struct Bands {
+  int count, each, shared;
+
+  DEVICE Bands(const Arguments& a) : count(a.features), each(count / 3), shared(max(3 * each, 1)) {}
+  DEVICE int rounds() const { return max(each, 1) + (count > shared); }
+  DEVICE int band(int round, int colour) const { return round < max(each, 1) ? colour * each + round : shared + colour; }
+  DEVICE float weight() const { return 1.0f / float(max(each, 1)); }
+};
+
+struct Network : Parameters {
+  DEVICE float unit(int index, const Quad& colours) const {
     float sum = parameters[UNIT_BIASES + index];
     UNROLL for (int c = 0; c < 3; ++c) sum = fmaf(parameters[TO_UNITS + 3 * index + c], colours[c], sum);
-    return sum < 0.0f ? 0.0f : sum;
+    return fmaxf(sum, 0.0f);
   }
 
-  // Fills in the guide, and returns what has scaled it to limit its length.
-  DEVICE float features(const float (&colours)[3], float (&sums)[G]) const {
-    UNROLL for (int j = 0; j < G; ++j) sums[j] = parameters[FEATURE_BIASES + j] + (j < 3 ? CONTRAST * colours[j % 3] : 0.0f);
+  // Fills in the raw guide, and returns what has scaled it to limit its length.
+  DEVICE float features(const Quad& colours, Quad& sums) const {
+    UNROLL for (int j = 0; j < G; ++j) sums[j] = parameters[FEATURE_BIASES + j] + (j < 3 ? parameters[CONTRAST] * colours[j] : 0.0f);
     UNROLL for (int index = 0; index < UNITS; ++index) {
       const float value = unit(index, colours);
-      UNROLL for (int j = 0; j < G; ++j) sums[j] = fmaf(parameters[TO_FEATURES + UNITS * j + index], value, sums[j]);
+      UNROLL for (int j = 0; j < G; ++j) sums[j] = fmaf(parameters[FROM_UNITS + UNITS * j + index], value, sums[j]);
     }
-    float square = SOFT_LIMIT;
-    UNROLL for (int j = 0; j < G; ++j) square = fmaf(sums[j], sums[j], square);
-    const float scale = 1.0f / sqrtf(square);
+    const float scale = 1.0f / sqrtf(dot(sums, sums, parameters[SOFT_LIMIT]));
     UNROLL for (int j = 0; j < G; ++j) sums[j] *= scale;
     return scale;
   }
 };
 
-// A band's sum of one colour, and that of its squares. Both are about the colour's first pixel.
-struct Moments : Network {
-  f64 sums[2][THREADS];
-
-  DEVICE void run(const Arguments& a, i64 index) {
-    const Tile tile(a.tiling, index, a.guide_in_image[0].among, a.guide_in_image[1].among);
-    const f64 first = cleaned(pixel_of(a.guide, tile.at(0, 0)));
-    f64 sum = 0.0, squares = 0.0;
-    REPEAT(int y = tile.top, y < tile.bottom, ++y) {
-      REPEAT(int x = threadIdx.x, within(x, tile.right), x += THREADS) {
-        const f64 gap = cleaned(pixel_of(a.guide, tile.at(y, x))) - first;
-        sum += gap, squares += gap * gap;
+// A thread makes a pixel of the raw guide. For a backward pass it keeps the colours too.
+struct Features : Network {
+  DEVICE void run(const Arguments& a, unsigned index) {
+    const Item item = guide_item(a, index);
+    if (!item.exists) return;
+    const Footprint down(a.guide_in_image[0], item.p.y), across(a.guide_in_image[1], item.p.x);
+    const Bands bands(a);
+    const float most = parameters[DEVIATIONS];
+    Quad colours{}, raw;
+    REPEAT(int round = 0, round < bands.rounds(), ++round) {
+      int own[3];
+      Quad standards[3], sums{};
+      UNROLL for (int c = 0; c < 3; ++c) own[c] = min(bands.band(round, c), bands.count - 1), standards[c] = standard(a, item.p.n, own[c]);
+      const auto take = [&](int c, float pixel, float weight) {
+        const float value = fminf(fmaxf((pixel - standards[c][MEAN]) * standards[c][SCALE], -most), most);
+        if (isfinite(pixel)) sums[c] = fmaf(weight, value, sums[c]);
+      };
+      REPEAT(int y = down.first, y <= down.last, ++y) {
+        const float share = down.weight(y);
+        const char* from = address(a.guide, {item.p.n, 0, y, across.first}, 0);
+        REPEAT(int x = across.first, a.guide.kind == F32 && x <= across.last, (++x, from += a.guide.column)) {
+          UNROLL for (int c = 0; c < 3; ++c) take(c, read<float>(from + own[c] * a.guide.channel), share * across.weight(x));
+        }
+        REPEAT(int x = across.first, a.guide.kind != F32 && x <= across.last, (++x, from += a.guide.column)) {
+          UNROLL for (int c = 0; c < 3; ++c) take(c, load_at(a.guide.kind, from + own[c] * a.guide.channel), share * across.weight(x));
+        }
       }
+      UNROLL for (int c = 0; c < 3; ++c) colours[c] += bands.band(round, c) < bands.count ? sums[c] * bands.weight() : 0.0f;
     }
-    sums[0][threadIdx.x] = sum, sums[1][threadIdx.x] = squares;
-    __syncthreads();
-    if (!within(threadIdx.x, 2)) return;
-    f64 total = 0.0;
-    UNROLL for (int k = 0; k < THREADS; ++k) total += sums[threadIdx.x][k];
-    store_plane(a.partial, tile.at(tile.band, threadIdx.x), 0, total);
+    features(colours, raw);
+    store_plane(a.pixels, item.p, RAW, raw);
+    if (a.grad.data) store_plane(a.pixels, item.p, COLOURS, colours);
   }
 };
 
-// From those to a `Standard`. A thread takes one colour of one sample.
-struct Standards : Network {
-  DEVICE void run(const Arguments& a, i64 index) {
-    const i64 plane = index * THREADS + threadIdx.x, n = plane / 3, c = plane % 3;
-    if (!within(n, a.samples)) return;
-    f64 sum = 0.0, squares = 0.0;
-    REPEAT(int band = 0, band < a.parts, ++band) sum += load_plane<f64>(a.partial, {n, c, band, 0}), squares += load_plane<f64>(a.partial, {n, c, band, 1});
-    const f64 share = 1.0 / (f64(a.guide_in_image[0].among) * a.guide_in_image[1].among), gap = sum * share;
-    store_plane(a.standards, {n, c, 0, 0}, 0, float(cleaned(pixel_of(a.guide, {n, c, 0, 0})) + gap));
-    store_plane(a.standards, {n, c, 0, 1}, 0, float(1.0 / sqrt(max(squares * share - gap * gap, 0.0) + LEAST_VARIANCE)));
+// A tile of the guide with a margin of 2, mirrored at the edges. Its width is that of a warp.
+struct Filter : Parameters {
+  static constexpr int WIDTH = 32, HEIGHT = 10, AREA = WIDTH * HEIGHT;
+
+  // Four values, and one more.
+  struct Table {
+    Quad quads[AREA];
+    float others[AREA];
+
+    DEVICE void set(int at, const Quad& quad, float other) { quads[at] = quad, others[at] = other; }
+    // The means of the 3×3 around a place.
+    DEVICE float mean(int at, Quad& quad) const {
+      float other = 0.0f;
+      quad = {};
+      UNROLL for (int k = 0; k < 9; ++k) {
+        const int place = at + (k / 3 - 1) * WIDTH + k % 3 - 1;
+        add(quad, quads[place], 1.0f / 9.0f), other = fmaf(others[place], 1.0f / 9.0f, other);
+      }
+      return other;
+    }
+  };
+  Table raw;
+
+  static DEVICE Area tile_of(const Arguments& a, unsigned index) { return {a.tiling, index, a.guide_in_cells[0].count, a.guide_in_cells[1].count}; }
+  static DEVICE bool is_inside(int at, int margin) { return at % WIDTH >= margin && at % WIDTH < WIDTH - margin; }
+
+  static DEVICE Pixel pixel(const Arguments& a, const Area& tile, int at) {
+    const auto mirrored = [](int index, int len) { return clamped(index < 0 ? -1 - index : index >= len ? 2 * len - 1 - index : index, len); };
+    return tile.at(mirrored(tile.top + at / WIDTH - 2, a.guide_in_cells[0].count), mirrored(tile.left + at % WIDTH - 2, a.guide_in_cells[1].count));
+  }
+
+  // Whether a place holds one of the tile's own pixels.
+  static DEVICE bool is_own(const Area& tile, int at) { return within(at % WIDTH - 2, tile.right - tile.left) && within(at / WIDTH - 2, tile.bottom - tile.top); }
+
+  // The guide's own fit around a place. It returns the slope, and how that grows with the variance.
+  DEVICE float fit(int at, Quad& mean, float& growth) const {
+    const float square = raw.mean(at, mean), variance = square - dot(mean, mean), share = 1.0f / (variance + parameters[GUIDE_EPS]);
+    growth = parameters[GUIDE_EPS] * share * share;
+    return variance * share;
   }
 };
 
-// The guide's mean over some cells of a row, and its pixels if they are kept. A thread walks down a column.
-struct Means : Network {
-  float sums[G][THREADS];
+// For each place of a table that is `margin` rows from its ends.
+#define FOR_EACH_PLACE(at, margin) REPEAT(int at = (margin) * WIDTH + threadIdx.x, at < AREA - (margin) * WIDTH, at += THREADS)
 
-  DEVICE void run(const Arguments& a, i64 index) {
-    const Places &down = a.guide_in_cells[0], &across = a.guide_in_cells[1];
-    const Tile tile(a.tiling, index, down.among, across.among);
-    const int high = down.count / down.among, wide = across.count / across.among, lanes = min(wide, THREADS);
-    const int cell = tile.left + threadIdx.x / lanes, lane = threadIdx.x % lanes;
-    float own[G] = {};
-    REPEAT(int k = 0, cell < tile.right && k < high * ((wide - lane + lanes - 1) / lanes), ++k) {
-      const int y = tile.top * high + k % high, x = cell * wide + lane + k / high * lanes;
-      float colours[3], values[G];
-      colours_at(a, tile.n, y, x, colours);
-      features(colours, values);
-      UNROLL for (int j = 0; j < G; ++j) {
-        own[j] += values[j];
-        if (a.pixels.data) store_plane(a.pixels, {tile.n, j, y, x}, 0, values[j]);
-      }
+struct Smooth : Filter {
+  Table fits;
+
+  DEVICE void run(const Arguments& a, unsigned index) {
+    const Area tile = tile_of(a, index);
+    FOR_EACH_PLACE(at, 0) {
+      const Quad own = quad(a.pixels, pixel(a, tile, at), RAW);
+      raw.set(at, own, dot(own, own));
     }
-    UNROLL for (int j = 0; j < G; ++j) sums[j][threadIdx.x] = own[j];
     __syncthreads();
-    if (!within(threadIdx.x, tile.right - tile.left)) return;
-    float totals[G] = {};
-    REPEAT(int k = 0, k < lanes, ++k) {
-      UNROLL for (int j = 0; j < G; ++j) totals[j] += sums[j][threadIdx.x * lanes + k];
+    FOR_EACH_PLACE(at, 1) {
+      if (!is_inside(at, 1)) continue;
+      Quad offsets;
+      float growth;
+      const float slope = fit(at, offsets, growth);
+      add(offsets, offsets, -slope);
+      fits.set(at, offsets, slope);
     }
-    UNROLL for (int j = 0; j < G; ++j) store_plane(a.low, {tile.n, j, tile.top, tile.left + int(threadIdx.x)}, 0, totals[j] / (float(high) * wide));
+    __syncthreads();
+    FOR_EACH_PLACE(at, 2) {
+      if (!is_own(tile, at)) continue;
+      Quad features;
+      const float slope = fits.mean(at, features);
+      add(features, raw.quads[at], slope);
+      store_plane(a.pixels, tile.at(tile.top + at / WIDTH - 2, tile.left + at % WIDTH - 2), FEATURES, features);
+    }
+  }
+};
+
+// The guide's mean over each cell. A power of two of `members` share a cell's pixels.
+struct Means : Plain {
+  Quad sums[THREADS];
+
+  DEVICE void run(const Arguments& a, unsigned index) {
+    const Item item = cell_item(a, index);
+    const int high = parts(a, 0), wide = parts(a, 1);
+    Quad sum{};
+    REPEAT(int k = int(item.p.c), item.exists && k < high * wide, k += a.members) {
+      add(sum, quad(a.pixels, {item.p.n, 0, item.p.y * high + k / wide, item.p.x * wide + k % wide}, FEATURES));
+    }
+    sums[threadIdx.x] = sum;
+    __syncthreads();
+    if (!item.exists || item.p.c > 0) return;
+    Quad mean{};
+    REPEAT(int k = 0, k < a.members, ++k) add(mean, sums[threadIdx.x + k], 1.0f / float(high * wide));
+    store_plane(a.low, item.p, LOW, mean);
   }
 };

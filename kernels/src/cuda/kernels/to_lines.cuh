@@ -1,237 +1,166 @@
 // The pretrained upsampler's backward pass, as far as the cells. Every step gathers, so none needs atomics.
-// A thread takes one cell. docs/derivation.md in `tch-guided-filter` derives the gradient of the fit.
 
-// Where each starts in `maps`. A cell is near a hole if one of its 3×3 is one. `U` is the gradient of a window's covariance
-// with the map. Beside `u·low`, it gives each of its cells a gradient of `PULL`. Had its offset held all of its mean, that
-// would be `WHOLE_PULL`, and the offset `WHOLE_OFFSET`.
-enum { FILLED = 0, FITS = 1, LINES = FITS + FIT, NEAR = LINES + LINE, TO_LINES = NEAR + 1, U = TO_LINES + LINE };
-enum { PULL = U + G, WHOLE_PULL, WHOLE_OFFSET, TO_FILLED };
-// And in `shares`: the gradients of the cell's `low`, and its shares of those of eps, the gain and the smoothing.
-enum { TO_LOW = 0, TO_EPS = G, TO_GAIN = 2 * G, TO_SMOOTHING, SHARES };
+// Brings the output's gradient to the guide's pixels, in `planes`. `spoiled` says which value of a line's rest takes it.
+// A thread walks down a column of one channel. A tile has `members` channels side by side.
+struct Reduce : Plain {
+  // The most rows of a tile, and the most columns of the output whose shares a thread holds.
+  static constexpr int ROWS = 32, HELD = 4;
+  Row guide_rows[ROWS + 1];
+  Readers readers[ROWS + 1];
 
-// The samples that read a pixel.
-struct Readers {
-  int begin, end;
-
-  DEVICE Readers(const Places& places, int pixel) {
-    // The first sample at or after a place.
-    const auto from = [&](i64 place) { return int(min((max(place - places.first, 0ll) + places.step - 1) / places.step, i64(places.count))); };
-    begin = pixel == 0 ? 0 : from((pixel - 1) * ONE + 1), end = pixel == places.among - 1 ? places.count : from((pixel + 1) * ONE);
-  }
-};
-
-DEVICE float share_in(Tap tap, int pixel) { return pixel == tap.first ? 1.0f - tap.share : pixel == tap.second ? tap.share : 0.0f; }
-
-// The adjoint of interpolating pixel `y`, `x`, given each sample's `grad`.
-template <class Grad>
-DEVICE float gathered(const Places (&places)[2], int y, int x, Readers rows, Readers columns, Grad grad) {
-  float sum = 0.0f;
-  REPEAT(int row = rows.begin, row < rows.end, ++row) {
-    const float share = share_in(tap(places[0], row), y);
-    REPEAT(int column = columns.begin, column < columns.end, ++column) sum = fmaf(share * share_in(tap(places[1], column), x), grad(row, column), sum);
-  }
-  return sum;
-}
-
-// What one channel does at one pixel of the guide.
-struct Visit {
-  float line[LINE], grad;
-  // Which map of the line its gradient goes to: `OFFSET` stands for the slopes too.
-  int taker;
-
-  DEVICE Visit(const Arguments& a, Pixel p, Readers rows, Readers columns, const float (&features)[G]) {
-    const Tap down = tap(a.guide_in_cells[0], p.y), across = tap(a.guide_in_cells[1], p.x);
-    const auto at = [&](int map) { return interpolated(down, across, [&](int y, int x) { return load_plane(a.maps, {p.n, p.c, y, x}, map); }); };
-    UNROLL for (int map = 0; map < LINE; ++map) line[map] = at(LINES + map);
-    const float value = applied(line, features);
-    taker = value < line[LEAST] ? LEAST : value > line[LARGEST] ? LARGEST : OFFSET;
-    const auto given = [&](int y, int x) { return load(a.grad, {p.n, p.c, y, x}); };
-    if (at(NEAR) == 0.0f) grad = gathered(a.output_in_guide, p.y, p.x, rows, columns, given);
-    else grad = past_holes(a, p, rows, columns);
-  }
-
-  // An output that a hole reaches passes no gradient.
-  static DEVICE float past_holes(const Arguments& a, Pixel p, Readers rows, Readers columns) {
-    const int width = columns.end - columns.begin;
+  // For any kind and any ratio. An output that a hole reaches passes no gradient.
+  static DEVICE float row_sum(const Arguments& a, Pixel p, const Readers& columns, bool is_near) {
+    const char* from = address(a.grad, p, 0);
     float sum = 0.0f;
-    REPEAT(i64 k = 0, k < i64(rows.end - rows.begin) * width, ++k) {
-      const Pixel output{p.n, p.c, rows.begin + int(k / width), columns.begin + int(k % width)};
-      const float share = share_in(tap(a.output_in_guide[0], output.y), p.y) * share_in(tap(a.output_in_guide[1], output.x), p.x);
-      if (holes_at(a, output) == 0.0f) sum = fmaf(share, load(a.grad, output), sum);
+    REPEAT(, p.x < columns.end, (++p.x, from += a.grad.column)) {
+      if (!is_near || holes_at(a, p) == 0.0f) sum = fmaf(columns.share(p.x), load_at(a.grad.kind, from), sum);
     }
     return sum;
   }
-};
 
-// A thread's cell, in tiles that are runs of the whole map.
-struct Cell {
-  const Arguments& a;
-  Pixel p;
-  bool exists;
-  float low[G];
+  DEVICE void run(const Arguments& a, unsigned index) {
+    const Area tile(a.tiling, index, a.guide_in_cells[0].count, a.guide_in_cells[1].count * a.members);
+    const int thread = threadIdx.x, item = tile.left + thread;
+    if (within(thread, ROWS + 1)) guide_rows[thread] = guide_row(a, tile.top, tile.bottom - tile.top, thread), readers[thread] = {a.output_in_guide[0], tile.top + thread};
+    __syncthreads();
+    if (!within(item, tile.right)) return;
 
-  DEVICE Cell(const Arguments& a, i64 index) : a(a) {
-    const int width = a.guide_in_cells[1].among;
-    const Tile tile(a.tiling, index, 1, a.guide_in_cells[0].among * width);
-    const int at = tile.left + threadIdx.x;
-    p = tile.at(at / width, at % width), exists = within(at, tile.right);
-    UNROLL for (int j = 0; j < G; ++j) low[j] = exists ? low_near(j, 0, 0) : 0.0f;
-  }
-
-  DEVICE Pixel near(int dy, int dx) const { return {p.n, p.c, p.y + dy, p.x + dx}; }
-  // These two are 0 where there is no cell.
-  DEVICE float low_near(int j, int dy, int dx) const { return is_cell(a, p.y + dy, p.x + dx) ? load_plane(a.low, {p.n, j, p.y + dy, p.x + dx}) : 0.0f; }
-  DEVICE float get(int map, int dy = 0, int dx = 0) const { return is_cell(a, p.y + dy, p.x + dx) ? load_plane(a.maps, near(dy, dx), map) : 0.0f; }
-  DEVICE void set(int map, float value) const { store_plane(a.maps, p, map, value); }
-
-  DEVICE void solve(const Network& network, Window& window) const {
-    window.solve(a, network, p.y, p.x, [&](int j, int dy, int dx) { return low_near(j, dy, dx); });
-  }
-};
-
-// For a tile of several channels.
-#define FOR_EACH_MEMBER(cell, a) REPEAT(i64 end = min((cell.p.c *= a.members) + a.members, i64(a.channels)), cell.p.c < end, ++cell.p.c)
-
-struct Fits : Network {
-  DEVICE void run(const Arguments& a, i64 index) {
-    Cell cell(a, index);
-    if (!cell.exists) return;
-    Window window;
-    cell.solve(*this, window);
-    FOR_EACH_MEMBER(cell, a) {
-      float values[9], maps[FIT];
-      FOR_EACH_NEIGHBOUR(k, dy, dx) values[k] = filled(a, cell.near(dy, dx), known(a, cell.near(dy, dx)));
-      window.fit([&](int dy, int dx) { return values[3 * dy + dx + 4]; }, maps);
-      cell.set(FILLED, values[4]);
-      UNROLL for (int map = 0; map < FIT; ++map) cell.set(FITS + map, maps[map]);
-    }
+    const Pixel top{tile.n, tile.c * a.members + item % a.members, tile.top, item / a.members};
+    const Readers columns(a.output_in_guide[1], top.x);
+    const int count = columns.end - columns.begin;
+    const bool is_usual = a.grad.kind == F32 && count <= HELD;
+    float shares[HELD];
+    UNROLL for (int k = 0; k < HELD; ++k) shares[k] = columns.share(columns.begin + k);
+    const char* const grads = address(a.grad, {top.n, top.c, 0, columns.begin}, 0);
+    char *to = address(a.planes, top, 0), *taker = address(a.spoiled, top, 0);
+    walk_down(a, top, guide_rows, [&](int y, const Quad& found, bool is_off) {
+      const Readers rows = readers[y];
+      const char* from = grads + rows.begin * a.grad.row;
+      float sum = 0.0f;
+      int row = rows.begin;
+      REPEAT(, is_usual && !is_off && row < rows.end, (++row, from += a.grad.row)) {
+        float own = 0.0f;
+        UNROLL for (int k = 0; k < HELD; ++k) own = k < count ? fmaf(shares[k], read<float>(from + k * a.grad.column), own) : own;
+        sum = fmaf(rows.share(row), own, sum);
+      }
+      REPEAT(, row < rows.end, ++row) sum = fmaf(rows.share(row), row_sum(a, {top.n, top.c, row, columns.begin}, columns, is_off), sum);
+      write(to, sum), write(taker, (unsigned char)(found[OFFSET] < found[LEAST] ? LEAST : found[OFFSET] > found[LARGEST] ? LARGEST : OFFSET));
+      to += a.planes.row, taker += a.spoiled.row;
+    });
   }
 };
 
-struct Lines : Network {
-  DEVICE void run(const Arguments& a, i64 index) {
-    const Cell cell(a, index);
-    if (!cell.exists) return;
-    float line[LINE];
-    bool is_near = false;
-    const auto known_near = [&](int dy, int dx) {
-      const float value = known(a, cell.near(dy, dx));
-      is_near |= value != value && is_cell(a, cell.p.y + dy, cell.p.x + dx);
-      return value;
-    };
-    const auto fits = [&](int map, int dy, int dx) { return cell.get(FITS + map, dy, dx); };
-    draw(*this, share_of_fits(a, cell.p.y, cell.p.x), cell.get(FILLED), cell.low, fits, known_near, line);
-    UNROLL for (int map = 0; map < LINE; ++map) cell.set(LINES + map, line[map]);
-    cell.set(NEAR, is_near);
-  }
-};
-
-// The gradient of a cell's line, from all pixels of the guide that read it.
-struct ToLines : Network {
-  DEVICE void run(const Arguments& a, i64 index) {
-    const Cell cell(a, index);
-    if (!cell.exists) return;
-    const Readers rows(a.guide_in_cells[0], cell.p.y), columns(a.guide_in_cells[1], cell.p.x);
-    float sums[LINE] = {};
+// The gradient of a cell's averaged slopes, of its value and of its bounds, from all pixels of the guide that read its line.
+struct ToLines : Plain {
+  DEVICE void run(const Arguments& a, unsigned index) {
+    const Item item = cell_item(a, index);
+    if (!item.exists) return;
+    const Readers rows(a.guide_in_cells[0], item.p.y), columns(a.guide_in_cells[1], item.p.x);
+    Quad slopes{}, rest{};
     REPEAT(int y = rows.begin, y < rows.end, ++y) {
-      const Readers outputs(a.output_in_guide[0], y);
-      const float share = share_in(tap(a.guide_in_cells[0], y), cell.p.y);
-      REPEAT(int x = columns.begin, x < columns.end, ++x) {
-        float features[G];
-        UNROLL for (int j = 0; j < G; ++j) features[j] = load_plane(a.pixels, {cell.p.n, j, y, x});
-        const Visit visit(a, {cell.p.n, cell.p.c, y, x}, outputs, Readers(a.output_in_guide[1], x), features);
-        const float grad = visit.grad * share * share_in(tap(a.guide_in_cells[1], x), cell.p.x);
-        UNROLL for (int map = 0; map < LINE; ++map)
-          if (visit.taker == max(map, OFFSET)) sums[map] += map < G ? grad * features[map % G] : grad;
+      const Pixel p{item.p.n, item.p.c, y, columns.begin};
+      const char *grads = address(a.planes, p, 0), *takers = address(a.spoiled, p, 0), *pixels = address(a.pixels, p, FEATURES);
+      const float share = rows.share(y);
+      REPEAT(int x = columns.begin, x < columns.end, (++x, grads += a.planes.column, takers += a.spoiled.column, pixels += sizeof(Quad))) {
+        const float grad = read<float>(grads) * share * columns.share(x);
+        const int taker = read<unsigned char>(takers);
+        UNROLL for (int k = OFFSET; k <= LARGEST; ++k) rest[k] += taker == k ? grad : 0.0f;
+        add(slopes, read<Quad>(pixels), taker == OFFSET ? grad : 0.0f);
       }
     }
-    UNROLL for (int map = 0; map < LINE; ++map) cell.set(TO_LINES + map, sums[map]);
+    add(slopes, quad(a.low, item.p, LOW), -rest[OFFSET]);
+    store_plane(a.maps, item.p, TO_SLOPES, slopes), store_plane(a.maps, item.p, TO_REST, rest);
   }
 };
 
-// From the lines around a window to what it gives its cells.
-struct ToWindows : Network {
-  DEVICE void run(const Arguments& a, i64 index) {
-    Cell cell(a, index);
-    if (!cell.exists) return;
-    Window window;
-    cell.solve(*this, window);
-    const float gain = parameters[GAIN], smoothing = parameters[SMOOTHING];
-    FOR_EACH_MEMBER(cell, a) {
-      float grads[FIT] = {};
-      FOR_EACH_NEIGHBOUR(k, dy, dx) {
-        const float share = weight_of(dy, dx) * share_of_fits(a, cell.p.y + dy, cell.p.x + dx), to_offset = cell.get(TO_LINES + OFFSET, dy, dx);
-        UNROLL for (int j = 0; j < G; ++j) grads[j] += share * (gain * cell.get(TO_LINES + j, dy, dx) + (smoothing - gain) * to_offset * cell.low_near(j, dy, dx));
-        grads[OFFSET] += share * smoothing * to_offset;
+// The maps of `shares`: what a window gives to each of its cells' means, and to the parameters.
+enum { OF_EPS = 9, OF_GAIN_AND_SMOOTHING };
+
+// The adjoint of `Fits`. docs/derivation.md in `tch-guided-filter` derives it.
+struct ToWindows : Parameters {
+  DEVICE void run(const Arguments& a, unsigned index) {
+    const Item item = cell_item(a, index);
+    if (!item.exists) return;
+    const Window window(a, *this, item.p);
+    const float gain = parameters[GAIN], smoothing = parameters[SMOOTHING] * window.softness;
+    Quad shares[OF_GAIN_AND_SMOOTHING + 1] = {};
+    REPEAT(Pixel p = item.p, p.c < a.channels, p.c += a.parts) {
+      const Fit fit(a, *this, window, p);
+      Quad to_fit{}, to_slopes{}, rest = quad(a.maps, p, TO_REST), to_cells[3] = {};
+      UNROLL for (int k = 0; k < 9; ++k) add(to_fit, quad(a.maps, near(a, p, k), TO_SLOPES), weight_of(*this, k));
+      const float to_smoothed = rest[OFFSET] * fit.miss, to_gained = dot(to_fit, fit.slopes);
+      const float to_miss = rest[OFFSET] * smoothing * fit.gate * fit.noisiness, to_gate = to_gained * gain + to_smoothed * smoothing * fit.noisiness;
+      const float from_explained = (to_smoothed * fit.by_squares) * (2.0f * smoothing * fit.gate * fit.explained);
+      const float to_bend = 2.0f * to_gate * (1.0f - fit.gate) * fit.by_gate, from_tilt = 2.0f * to_gate * fit.by_gate * fit.gate * parameters[GATE];
+      add(to_slopes, to_fit, gain * fit.gate), add(to_slopes, window.gaps[CENTRE], to_miss);
+      Quad u = window.solved(to_slopes);
+      add(u, fit.slopes, -from_explained);
+      Quad to_products = u;
+      add(to_products, fit.slopes, -from_explained);
+
+      const float across = to_bend * fit.bends[0], down = to_bend * fit.bends[1], mixed = to_bend * fit.bends[2];
+      const float rise = from_tilt * fit.rises[0], drop = from_tilt * fit.rises[1];
+      const float of_gate[9] = {mixed, down + drop, -mixed, across + rise, 0.0f, across - rise, -mixed, down - drop, mixed};
+      float to_centre = rest[OFFSET] + rest[LEAST] + rest[LARGEST];
+      UNROLL for (int k = 0; k < 9; ++k) {
+        // As in `max_pool2d`, the first of equal cells takes a bound's gradient.
+        float grad = dot(window.gaps[k], to_products, of_gate[k] + to_miss * (1.0f / 9.0f) + 2.0f * from_explained * fit.explained * (fit.steps[k] - fit.mean));
+        if (fit.cells[k] == fit.least) grad += rest[LEAST], rest[LEAST] = 0.0f;
+        if (fit.cells[k] == fit.largest) grad += rest[LARGEST], rest[LARGEST] = 0.0f;
+        if (k != CENTRE) to_centre -= to_cells[k / 4][k % 4] = fit.is_on ? grad : 0.0f;
       }
-      float rest = 0.0f, explained = 0.0f;
-      UNROLL for (int i = 0; i < G; ++i) {
-        float u = 0.0f;
-        UNROLL for (int j = 0; j < G; ++j) u = fmaf(window.inverse[i][j] * window.share, grads[j] - grads[OFFSET] * window.mean[j], u);
-        cell.set(U + i, u);
-        rest -= u * window.mean[i], explained += cell.get(FITS + i) * window.mean[i];
+      to_cells[CENTRE / 4][CENTRE % 4] = to_centre;
+      UNROLL for (int k = 0; k < 3; ++k) store_plane(a.maps, p, TO_CELLS + k, to_cells[k]);
+      if (!a.shares.data) continue;
+
+      const float to_softened = to_smoothed * fit.gate * fit.noisiness;
+      shares[OF_GAIN_AND_SMOOTHING][0] += to_gained * fit.gate, shares[OF_GAIN_AND_SMOOTHING][1] += to_softened * window.softness;
+      UNROLL for (int j = 0; j < G; ++j) shares[OF_EPS][j] -= 9.0f * u[j] * fit.slopes[j];
+      add(shares[CENTRE], quad(a.maps, p, SLOPES), -rest[OFFSET]);
+      UNROLL for (int k = 0; k < 9; ++k) {
+        add(shares[k], to_products, fit.steps[k] - fit.mean), add(shares[k], u, -dot(window.gaps[k], fit.slopes));
+        add(shares[k], fit.slopes, to_miss * (k == CENTRE ? 8.0f / 9.0f : -1.0f / 9.0f) - dot(window.gaps[k], u));
+        add(shares[k], window.gaps[k], 2.0f * to_softened * parameters[SMOOTHING] * window.growth);
       }
-      cell.set(PULL, rest + BLUR * grads[OFFSET] * window.share), cell.set(WHOLE_PULL, rest + grads[OFFSET] * window.share);
-      cell.set(WHOLE_OFFSET, (cell.get(FITS + OFFSET) + explained) * (1.0f / BLUR) - explained);
     }
+    if (!a.shares.data) return;
+    UNROLL for (int k = 0; k <= OF_GAIN_AND_SMOOTHING; ++k) store_plane(a.shares, item.p, k, shares[k]);
   }
 };
 
-// The gradient of each filled value, and the cell's shares, which are sums over the channels.
-struct ToCells : Network {
-  DEVICE void run(const Arguments& a, i64 index) {
-    Cell cell(a, index);
-    if (!cell.exists) return;
-    const float gain = parameters[GAIN], smoothing = parameters[SMOOTHING];
-    float shares[SHARES] = {}, count = 0.0f;
-    FOR_EACH_NEIGHBOUR(k, dy, dx) count += is_cell(a, cell.p.y + dy, cell.p.x + dx);
-    REPEAT(, cell.p.c < a.channels, ++cell.p.c) {
-      float fits[9][FIT], maps[FIT];
-      const auto fits_near = [&](int map, int dy, int dx) { return fits[3 * dy + dx + 4][map] = cell.get(FITS + map, dy, dx); };
-      const float explained = average(share_of_fits(a, cell.p.y, cell.p.x), cell.low, fits_near, maps);
-      const float p = cell.get(FILLED), to_offset = cell.get(TO_LINES + OFFSET);
-      float to_filled = (1.0f - BLUR * smoothing) * to_offset;
-      shares[TO_GAIN] -= to_offset * explained, shares[TO_SMOOTHING] += to_offset * (explained + maps[OFFSET] - BLUR * p);
-      UNROLL for (int j = 0; j < G; ++j) shares[TO_GAIN] += cell.get(TO_LINES + j) * maps[j], shares[TO_LOW + j] += (smoothing - gain) * to_offset * maps[j];
-      FOR_EACH_NEIGHBOUR(k, dy, dx) {
-        float u[G], pull = 0.0f, residual = p - cell.get(WHOLE_OFFSET, dy, dx);
-        UNROLL for (int j = 0; j < G; ++j) u[j] = cell.get(U + j, dy, dx), pull += u[j] * cell.low[j], residual -= fits[k][j] * cell.low[j];
-        to_filled += pull + cell.get(PULL, dy, dx), pull += cell.get(WHOLE_PULL, dy, dx);
-        UNROLL for (int j = 0; j < G; ++j) {
-          shares[TO_LOW + j] += u[j] * residual - fits[k][j] * pull;
-          if (k == 4) shares[TO_EPS + j] -= count * u[j] * fits[k][j];
-        }
+// The number that cell `p` has in the window of its neighbour `k`. Beyond an edge that window is the cell's own.
+DEVICE int number_in(const Arguments& a, Pixel p, int k) {
+  const Pixel other = near(a, p, k);
+  return 3 * (other.y == p.y ? k / 3 : 2 - k / 3) + (other.x == p.x ? k % 3 : 2 - k % 3);
+}
+
+// The coarse map's gradient. Without `maps` it is 0.
+struct ToCoarse : Plain {
+  DEVICE void run(const Arguments& a, unsigned index) {
+    const Item item = cell_item(a, index);
+    if (!item.exists) return;
+    float sum = 0.0f;
+    if (a.maps.data) {
+      UNROLL for (int k = 0; k < 9; ++k) {
+        const unsigned number = number_in(a, item.p, k);
+        sum += read<float>(address(a.maps, near(a, item.p, k), TO_CELLS + number / 4) + sizeof(float) * (number % 4));
       }
-      cell.set(TO_FILLED, to_filled);
     }
-    UNROLL for (int k = 0; k < SHARES; ++k) store_plane(a.shares, {cell.p.n, k, cell.p.y, cell.p.x}, 0, shares[k]);
+    set(a.output, item.p, sum);
   }
 };
 
-// The coarse map's gradient. The bounds around a cell, and the holes that it helps to fill, add to that of its value.
-struct ToCoarse : Network {
-  // A known `value`'s part of the gradients of the least and the largest cell within `radius` of `p`. Ties share it.
-  static DEVICE float part(const Arguments& a, Pixel p, int radius, float value, float to_least, float to_largest) {
-    const int side = 2 * radius + 1;
-    float ties = 0.0f;
-    REPEAT(int k = 0, k < side * side && (to_least != 0.0f || to_largest != 0.0f), ++k) {
-      const float other = known(a, {p.n, p.c, p.y + k / side - radius, p.x + k % side - radius});
-      ties += other == value, to_least = other < value ? 0.0f : to_least, to_largest = other > value ? 0.0f : to_largest;
+// A cell's sums of the `shares`.
+struct ToLow : Plain {
+  DEVICE void run(const Arguments& a, unsigned index) {
+    const Item item = cell_item(a, index);
+    if (!item.exists) return;
+    Quad to_low{}, to_eps{}, to_others{};
+    REPEAT(Pixel p = item.p, p.c < a.parts, ++p.c) {
+      UNROLL for (int k = 0; k < 9; ++k) add(to_low, quad(a.shares, near(a, p, k), number_in(a, p, k)));
+      add(to_eps, quad(a.shares, p, OF_EPS)), add(to_others, quad(a.shares, p, OF_GAIN_AND_SMOOTHING));
     }
-    return (to_least + to_largest) / max(ties, 1.0f);
-  }
-
-  DEVICE void run(const Arguments& a, i64 index) {
-    const Cell cell(a, index);
-    if (!cell.exists) return;
-    const float value = known(a, cell.p);
-    float sum = value == value ? cell.get(TO_FILLED) : 0.0f;
-    REPEAT(int k = 0, value == value && k < 25, ++k) {
-      const int dy = k / 5 - 2, dx = k % 5 - 2;
-      const float other = known(a, cell.near(dy, dx)), to_middle = other == other ? 0.0f : 0.5f * cell.get(TO_FILLED, dy, dx);
-      sum += part(a, cell.near(dy, dx), 2, value, to_middle, to_middle);
-      if (dy * dy + dx * dx <= 2) sum += part(a, cell.near(dy, dx), 1, value, cell.get(TO_LINES + LEAST, dy, dx), cell.get(TO_LINES + LARGEST, dy, dx));
-    }
-    store(a.output, cell.p, 0, sum);
+    store_plane(a.low, item.p, TO_LOW, to_low), store_plane(a.low, item.p, TO_EPS, to_eps);
+    store_plane(a.low, item.p, TO_GAIN_AND_SMOOTHING, to_others);
   }
 };

@@ -15,7 +15,7 @@ use clap::Args;
 use std::path::{Path, PathBuf};
 use tch::{Kind, Tensor};
 use tch_guided_filter::imaging::{self, Tuning};
-use tch_guided_filter::{Mode, UpsampleOptions, guided_argmax_with, guided_upsample_with, internal};
+use tch_guided_filter::{Mode, guided_argmax, guided_upsample, internal};
 use tch_guided_filter_tools::io::{Format, Picture, Samples, Zero};
 use tch_guided_filter_tools::networks::{Model, Pretrained};
 
@@ -119,13 +119,12 @@ impl Upsample {
 
     fn compute(&self, model: Option<&Model>, x: &Inputs) -> Result<Vec<Tensor>> {
         let (photo, tuning) = (x.guide()?, self.shared.filter.tuning());
-        let sized = UpsampleOptions::new().with_size(internal::extent(photo));
         let depth = self.depth.options(x.weights.as_ref());
         let high = match (x.content, model) {
             (Content::Depth, Some(model)) => model.upsample_depth(&x.image, photo, depth)?,
             (Content::Depth, None) => imaging::upsample_depth_classic(&x.image, photo, tuning, depth)?,
-            (Content::Mask | Content::Logits, _) => guided_upsample_with(photo, &x.image, sized)?,
-            (Content::Classes, _) => guided_argmax_with(photo, &x.image, sized)?.f_unsqueeze(1)?,
+            (Content::Mask | Content::Logits, _) => guided_upsample(photo, &x.image)?,
+            (Content::Classes, _) => guided_argmax(photo, &x.image)?.f_unsqueeze(1)?,
             (Content::Labels, _) => imaging::upsample_labels(&x.image, photo, tuning)?,
             (Content::Image, _) => {
                 let enlarge =
