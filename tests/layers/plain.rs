@@ -1,4 +1,4 @@
-//! The calls without options, on f32 and half-precision images. With AVX2 they have kernels of their own.
+//! The calls without options, on f32 and half-precision images. They have kernels of their own, on strips.
 
 use crate::BORDERS;
 use crate::common::*;
@@ -8,14 +8,16 @@ use tch_guided_filter::diagnostics::{InstructionSet, gradients, instructions, ti
 use tch_guided_filter::*;
 
 /// The height, the width and the radii: strips shorter than a window, a single axis, and several tiles.
-const SIZES: [(i64, i64, [usize; 2]); 8] = [
+const SIZES: [(i64, i64, [usize; 2]); 10] = [
     (1, 1, [1, 1]),
     (5, 7, [4, 6]),
     (30, 19, [0, 3]),
     (23, 70, [3, 0]),
     (41, 67, [33, 40]),
     (140, 131, [8, 8]),
+    (6, 197, [1, 30]),
     (7, 1700, [2, 9]),
+    (3, 3100, [1, 2]),
     (800, 9, [5, 2]),
 ];
 /// The guide's and the input's channels. An input of none is the guide itself.
@@ -47,6 +49,13 @@ fn outputs_and_gradients_are_those_of_the_tensor_backend_in_f64() {
         let expected = results(&oracle.layer(1e-3, Backend::Tensor), &images, Tensor::copy);
         let (kind, bound) = if index % 5 == 4 { (Kind::Half, 1e-3) } else { (Kind::Float, 2e-7) };
         let store = |x: &Tensor| if index % 7 < 2 { last(x) } else { x.copy() }.to_kind(kind);
+        // The sums in f32 have vectors of other lengths, and so other strips.
+        each_backend(|backend| {
+            let single = oracle.layer(1e-3, backend).with_precision(Precision::Single);
+            for (actual, expected) in results(&single, &images, store).iter().zip(&expected) {
+                assert_close(actual, expected, 1e-3 * largest(expected).max(1.0));
+            }
+        });
         each_backend(|backend| {
             println!("{oracle:?}, {height}x{width}, {guides} and {channels} channels");
             for (actual, expected) in
@@ -59,16 +68,16 @@ fn outputs_and_gradients_are_those_of_the_tensor_backend_in_f64() {
 }
 
 #[test]
-fn the_strips_take_them_with_avx2_and_neon_and_with_no_other_set() {
+fn the_strips_take_them_with_every_set_but_the_portable_one() {
     // Images this small stay on the calling thread, and are one tile.
-    let images = [3, 1].map(|channels| noise([1, channels, 20, 30], 1).to_kind(Kind::Float));
+    let images = [3, 1].map(|channels| noise([1, channels, 12, 50], 1).to_kind(Kind::Float));
     each_backend(|backend| {
         let layer = Oracle::new(2, Mode::Joint).layer(1e-3, backend);
         // The first call of a CUDA kernel checks it against the CPU's, which may use the strips.
         results(&layer, &images, Tensor::copy);
         let before = tiles_on_strips();
         results(&layer, &images, Tensor::copy);
-        let has_strips = matches!(instructions(), Some(InstructionSet::Avx2 | InstructionSet::Neon));
+        let has_strips = instructions() != Some(InstructionSet::Baseline);
         let expected = if has_strips && backend == Backend::Auto && !emulated() { 4 + 3 } else { 0 };
         assert_eq!(tiles_on_strips() - before, expected);
     });

@@ -310,7 +310,7 @@ const fn counts(features: usize, guide: bool, signal: bool) -> [usize; 2] {
 
 /// Adds the product that enters to one of so many `terms`, and subtracts the one that leaves.
 #[inline(always)]
-fn add_product<V: Lanes>(sum: &mut V, a: Both<V>, b: Both<V>, terms: usize) {
+pub fn add_product<V: Lanes>(sum: &mut V, a: Both<V>, b: Both<V>, terms: usize) {
     *sum = if terms >= 8 && !V::SINGLE {
         // One operation fewer, in a longer chain that only many terms have time for.
         sum.plus(a[0], b[0]).minus(a[1], b[1])

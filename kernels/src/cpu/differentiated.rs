@@ -3,7 +3,7 @@
 use super::backward::{Backward, BackwardJob};
 use super::features::with_features;
 use super::grid::Tile;
-use super::jobs::{CHANNELS_FORWARD, NOWHERE, each_tile, has_strips, tiles_of};
+use super::jobs::{CHANNELS_FORWARD, NOWHERE, each_tile, safer_sums, tiles_of};
 use super::lanes::{Kernel, Lanes};
 use super::operands::{Planes, group_count, shares_guide};
 use super::pass::Pass;
@@ -107,11 +107,15 @@ impl<'a> Differentiated<'a> {
     ) -> Result<Vec<f64>> {
         // SAFETY: the caller's promise.
         let job = &unsafe { self.job(index, tile) };
-        if !self.screened || is_tame::<V>(pass.axes, tile, &job.observed)? {
-            return self.summed(pass, job, tile, false);
+        if !self.screened || is_tame::<V>(pass.axes, tile, &job.observed, false)? {
+            return self.summed(pass, job, tile, Summing::Running);
         }
-        let doubles_will_do = V::SINGLE && is_tame::<V::Doubles>(pass.axes, tile, &job.observed)?;
-        self.summed(doubles, job, tile, !doubles_will_do)
+        for &summing in safer_sums::<V>().iter().filter(|&&summing| summing != Summing::Local) {
+            if is_tame::<V::Doubles>(pass.axes, tile, &job.observed, summing == Summing::Screened)? {
+                return self.summed(doubles, job, tile, summing);
+            }
+        }
+        self.summed(doubles, job, tile, Summing::Local)
     }
 
     fn summed<V: Lanes>(
@@ -119,15 +123,15 @@ impl<'a> Differentiated<'a> {
         pass: &Pass<V>,
         job: &BackwardJob,
         tile: &Tile,
-        local: bool,
+        summing: Summing,
     ) -> Result<Vec<f64>> {
-        if const { has_strips::<V>() } && !local && is_for_strips(pass, job) {
+        let screened = summing != Summing::Running;
+        if const { V::HAS_WIDTHS } && !screened && is_for_strips(pass, job) {
             return strips::gradients(pass, tile, job).map(|()| Vec::new());
         }
-        let summing = if local { Summing::Local } else { Summing::Running };
         with_features!(V: self.planes.features, |G| {
-            let mut program = Backward::<V, G>::new(pass, tile, job, local);
-            stream(pass, tile, &job.layout(), summing, &mut program)?;
+            let mut program = Backward::<V, G>::new(pass, tile, job, screened);
+            stream(pass, tile, &job.layout(), (summing, None), &mut program)?;
             Ok(program.to_eps)
         })
     }
@@ -153,7 +157,7 @@ impl<'a> Differentiated<'a> {
 }
 
 fn is_for_strips<V: Lanes>(pass: &Pass<V>, job: &BackwardJob) -> bool {
-    has_strips::<V>() && job.is_plain() && strips::covers(pass, &job.observed)
+    job.is_plain() && strips::covers(pass, &job.observed)
 }
 
 /// Whether the inputs must be fitted again, which their own gradient does not need.

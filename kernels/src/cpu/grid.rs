@@ -236,7 +236,7 @@ const HEIGHT: usize = 512;
 const SINGLE_HEIGHT: usize = 64;
 const FRAMES: usize = 12;
 /// A tile recomputes a margin of two radii, so it is at least this many radii across.
-pub const RADII: usize = 16;
+const RADII: usize = 16;
 /// Planes with fewer pixels are not worth a second thread.
 const SPLIT_PIXELS: usize = 1 << 14;
 
@@ -247,7 +247,7 @@ pub fn tiles(axes @ [t, y, _]: [Axis; 3], kept: usize, single: bool) -> Result<V
     let fitting = KEPT_BYTES / (kept * y.side() * t.len.div_ceil(parts_along(t))).max(1);
     let uncached = t.radius == 0 && fitting < WIDTHS[0] / 2;
     let width = if uncached { UNCACHED_WIDTH } else { fitting.clamp(WIDTHS[0], WIDTHS[1]) };
-    if single { cut(axes, [SINGLE_HEIGHT, width], 2 * RADII) } else { cut(axes, [HEIGHT, width], RADII) }
+    cut(axes, [HEIGHT, width], single)
 }
 
 /// Into how many parts of about `size`, and at least so many `radii`, an axis is cut.
@@ -259,8 +259,9 @@ fn parts_along(t: Axis) -> usize {
     if t.radius == 0 { t.len } else { parts(t, FRAMES, RADII) }
 }
 
-/// Tiles of about this height and width, and at least so many `radii` high.
-pub fn cut([t, y, x]: [Axis; 3], [height, width]: [usize; 2], radii: usize) -> Result<Vec<Tile>> {
+/// Tiles of about this height and width. For sums in `single` precision they are lower.
+pub fn cut([t, y, x]: [Axis; 3], [height, width]: [usize; 2], single: bool) -> Result<Vec<Tile>> {
+    let (height, radii) = if single { (SINGLE_HEIGHT, 2 * RADII) } else { (height, RADII) };
     let (along, mut down, mut across) = (parts_along(t), parts(y, height, radii), parts(x, width, RADII));
     if (along * across * down) % 2 == 1 && t.len * x.len * y.len >= SPLIT_PIXELS {
         // A second thread is not worth a margin that is as large as its share.

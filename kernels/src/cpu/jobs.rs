@@ -22,11 +22,6 @@ pub const CHANNELS_FORWARD: usize = 12;
 /// A tile for a job that is only looked at.
 pub static NOWHERE: Tile = [0..0, 0..0, 0..0];
 
-/// Whether these vectors have `strips`.
-pub const fn has_strips<V: Lanes>() -> bool {
-    V::N == 4 && !V::SINGLE
-}
-
 /// The tiles of a program with this `layout`.
 pub fn tiles_of<V: Lanes>(pass: &Pass<V>, layout: &Layout) -> Result<Vec<Tile>> {
     tiles(pass.axes, (pass.stages - 1) * layout.coefficients * size_of::<V::Real>(), V::SINGLE)
@@ -45,6 +40,11 @@ pub fn each_tile<T: Send + Sync>(
     })
 }
 
+/// The sums in f64 for pixels that running sums in `V` cannot take, cheapest first. The last take any.
+pub fn safer_sums<V: Lanes>() -> &'static [Summing] {
+    &[Summing::Running, Summing::Screened, Summing::Local][usize::from(!V::SINGLE)..]
+}
+
 /// A tile of one unit of work.
 type Piece = (usize, Tile);
 
@@ -55,7 +55,7 @@ trait Cautious: Sync {
     /// How many units there are, and the tiles of each.
     fn cut<V: Lanes>(&self, pass: &Pass<V>) -> Result<(usize, Vec<Tile>)>;
 
-    /// Computes a tile of a unit, and returns what is left of it. With `local` sums nothing is.
+    /// Computes a tile of a unit, and returns what is left of it. With local sums nothing is.
     ///
     /// # Safety
     /// No other thread may have that tile of that unit.
@@ -64,17 +64,17 @@ trait Cautious: Sync {
         pass: &Pass<V>,
         unit: usize,
         tile: &Tile,
-        local: bool,
+        summing: Summing,
     ) -> Result<Option<Tile>>;
 
-    /// Computes every tile, and returns whether some pixels were not tame. Those that f32 cannot take get running sums
-    /// in f64, and those that these cannot take get local ones.
+    /// Computes every tile, and returns whether some pixels were not tame. What is left of a tile goes on to
+    /// the next of the [`safer_sums`].
     fn all_tiles<V: Lanes>(&self, host: &dyn Host) -> Result<bool> {
         let pass = &self.pass::<V>()?;
         let (units, tiles) = self.cut(pass)?;
         let left = each_tile(host, (pass.axes, &tiles), units, &|unit, tile| {
             // SAFETY: each unit's tiles are taken once.
-            Ok(unsafe { self.attempt(pass, unit, tile, false) }?.map(|rest| (unit, rest)))
+            Ok(unsafe { self.attempt(pass, unit, tile, Summing::Running) }?.map(|rest| (unit, rest)))
         })?;
         let mut pieces: Vec<Piece> = room(left.iter().flatten().count())?;
         pieces.extend(left.into_iter().flatten());
@@ -84,12 +84,13 @@ trait Cautious: Sync {
         let pass = &self.pass::<V::Doubles>()?;
         host.for_each(pieces.len(), pieces.len(), &|index| {
             let (unit, tile) = &pieces[index];
-            // SAFETY: the pieces are parts of different tiles.
-            unsafe {
-                let rest =
-                    if V::SINGLE { self.attempt(pass, *unit, tile, false)? } else { Some(tile.clone()) };
-                rest.map_or(Ok(()), |rest| self.attempt(pass, *unit, &rest, true).map(drop))
+            let mut rest = tile.clone();
+            for &summing in safer_sums::<V>() {
+                // SAFETY: the pieces are parts of different tiles.
+                let Some(left) = unsafe { self.attempt(pass, *unit, &rest, summing) }? else { break };
+                rest = left;
             }
+            Ok(())
         })?;
         Ok(true)
     }
@@ -118,7 +119,7 @@ impl Cautious for Boxed<'_> {
         pass: &Pass<V>,
         unit: usize,
         tile: &Tile,
-        local: bool,
+        summing: Summing,
     ) -> Result<Option<Tile>> {
         let channels = self.task.input.size[1];
         let (n, c) = (unit / channels, unit % channels);
@@ -127,9 +128,10 @@ impl Cautious for Boxed<'_> {
         let output = unsafe { Sink::new(self.output.plane(n, c), tile, false) };
         let observed =
             Observed { guide: vec![], inputs: vec![input], weights: None, eps: Regulariser::Values(vec![]) };
-        let summing = if local { Summing::Local } else { Summing::WhileTame(&observed) };
+        // A box filter has no screen, and local sums carry a NaN just as far as they should.
+        let summing = if summing == Summing::Screened { Summing::Local } else { summing };
         let mut program = BoxFilter { pass, input, output, adjoint: self.task.boxing.adjoint, floor };
-        stream(pass, tile, &boxes::layout(), summing, &mut program)
+        stream(pass, tile, &boxes::layout(), (summing, Some(&observed)), &mut program)
     }
 }
 
@@ -172,7 +174,7 @@ impl<'b> Fitted<'b> {
 }
 
 fn is_for_strips<V: Lanes>(pass: &Pass<V>, job: &ForwardJob) -> bool {
-    has_strips::<V>() && job.filtered && strips::covers(pass, &job.observed)
+    job.filtered && strips::covers(pass, &job.observed)
 }
 
 impl Cautious for Fitted<'_> {
@@ -194,17 +196,18 @@ impl Cautious for Fitted<'_> {
         pass: &Pass<V>,
         unit: usize,
         tile: &Tile,
-        local: bool,
+        summing: Summing,
     ) -> Result<Option<Tile>> {
         // SAFETY: the caller's promise.
         let job = &unsafe { self.job(unit, tile) };
-        if const { has_strips::<V>() } && !local && is_for_strips(pass, job) {
+        let screened = summing != Summing::Running;
+        if const { V::HAS_WIDTHS } && !screened && is_for_strips(pass, job) {
             return strips::filter::<V, false>(pass, tile, &job.observed, &job.outputs);
         }
-        let summing = if local { Summing::Local } else { Summing::WhileTame(&job.observed) };
         with_features!(V: self.planes.features, |G| {
-            stream(pass, tile, &job.layout(), summing, &mut Forward::<V, G>::new(pass, job, local))
-        })
+                   let mut program = Forward::<V, G>::new(pass, job, screened);
+        stream(pass, tile, &job.layout(), (summing, Some(&job.observed)), &mut program)
+               })
     }
 }
 

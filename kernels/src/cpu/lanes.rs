@@ -79,6 +79,8 @@ pub trait Lanes: Number + Send + Sync {
     type Doubles: Lanes;
     /// [`LINE`] pixels of one row, in `PARTS` vectors.
     type Line: Pod + IndexMut<usize, Output = Self>;
+    /// As many f32 as this has lanes.
+    type Floats: Pod + AsRef<[f32]> + AsMut<[f32]>;
     const N: usize = size_of::<Self>() / size_of::<Self::Real>();
     /// The vectors in a [`LINE`].
     const PARTS: usize = LINE / Self::N;
@@ -106,6 +108,12 @@ pub trait Lanes: Number + Send + Sync {
     fn transpose(rows: &mut Block<Self>);
     /// Rearranges 32-bit words: word `k` of the result is the one that word `k` of `words` names.
     fn pick(self, words: Self) -> Self;
+
+    /// [`Self::transpose`], for values that stay in f32.
+    #[inline(always)]
+    fn transpose_floats(rows: &mut [Self::Floats; LINE]) {
+        transpose_as::<Self, _>(rows)
+    }
 
     #[inline(always)]
     fn widen_halves(line: [f16; LINE]) -> [f32; LINE] {
@@ -197,6 +205,19 @@ pub fn arranged<T: Pod>(line: [T; LINE], places: &[i32; LINE]) -> [T; LINE] {
         arranged[k] = *line.get(places[k] as usize).unwrap_or(&T::zeroed());
     }
     arranged
+}
+
+/// Transposes a square of f32 in the vectors `V`, which are as long as its rows.
+#[inline(always)]
+pub fn transpose_as<V: Lanes, Row: AsMut<[f32]>>(rows: &mut [Row; LINE]) {
+    let mut square = [V::zeroed(); LINE];
+    for k in 0..V::N {
+        square[k] = V::from_f32(rows[k].as_mut());
+    }
+    V::transpose(&mut square);
+    for k in 0..V::N {
+        square[k].to_f32(rows[k].as_mut());
+    }
 }
 
 /// Changes a block from rows to columns, or back.

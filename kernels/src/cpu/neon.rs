@@ -3,7 +3,7 @@
 //! A vector of f64 is two registers. That gives it the four lanes of AVX2, and so `strips`.
 
 use super::intrinsics::{intrinsics, read, register, write};
-use super::lanes::{Block, LINE, Lanes, Number, Real, Two, entry};
+use super::lanes::{Block, LINE, Lanes, Number, Real, Two, entry, transpose_as};
 use bytemuck::{Zeroable, cast};
 use half::f16;
 use std::arch::aarch64::*;
@@ -46,6 +46,7 @@ pub type Doubles = Two<Pair>;
 macro_rules! four_lanes {
     () => {
         type Line = [Self; LINE / 4];
+        type Floats = [f32; 4];
         const PICKS: bool = true;
         const REGISTERS: usize = 32 * 16 / size_of::<Self>();
 
@@ -88,6 +89,7 @@ impl Lanes for Doubles {
             let (table, [low, high]): (_, [uint32x4_t; 2]) = (uint8x16x2_t(cast(self.0), cast(self.1)), cast(words));
             cast([vqtbl2q_u8(table, bytes_of_words(low)), vqtbl2q_u8(table, bytes_of_words(high))])
         }
+        fn transpose_floats(rows: &mut [[f32; 4]; LINE]) { transpose_as::<Singles, _>(rows) }
         fn transpose(rows: &mut Block<Self>) {
             let [a, b, c, d, ..] = *rows;
             let [upper, lower] = [[crossed(a.0, b.0), crossed(a.1, b.1)], [crossed(c.0, d.0), crossed(c.1, d.1)]];

@@ -9,7 +9,7 @@ use super::planes::{Plane, Rows};
 use super::sample::Wide;
 use crate::RESOLUTION;
 
-/// Reads a block. If `screened`, its non-finite pixels become zero, so that a weight or a gradient of 0 cancels them.
+/// Reads a block. If `screened`, its non-finite pixels become zero, so that no sum carries them on.
 #[inline(always)]
 pub fn read<V: Lanes>(plane: &Plane, screened: bool, place: &Place, ahead: bool, block: &mut Block<V>) {
     plane.read(place, ahead, block);

@@ -57,6 +57,7 @@ macro_rules! portable {
             type Real = $real;
             type Doubles = Doubles;
             type Line = [Self; LINE / $lanes];
+            type Floats = [f32; $lanes];
             const PICKS: bool = false;
             const HAS_WIDTHS: bool = !cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
 

@@ -40,30 +40,31 @@ pub trait Program<V: Lanes> {
 }
 
 /// How a tile's windows are summed, across the rows and the columns. Along the frames they are always local.
-#[derive(Clone, Copy)]
-pub enum Summing<'a> {
-    /// Running sums, of pixels that are known to be tame.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Summing {
+    /// Running sums, of pixels that are tame.
     Running,
-    /// Running sums, for as long as these pixels are tame.
-    WhileTame(&'a Observed<'a>),
+    /// The same, with pixels that are not finite read as 0.
+    Screened,
     /// The sums of `local.rs`, which take any pixels. They need vectors of f64.
     Local,
 }
 
-/// Runs `program` on `tile`, and returns the part that is still to be done, if it had to stop.
+/// Runs `program` on `tile`. If it has `watched` pixels, it stops where these sums cannot take them, and returns the part
+/// that is still to be done.
 pub fn stream<V: Lanes>(
     pass: &Pass<V>,
     tile: &Tile,
     layout: &Layout,
-    summing: Summing,
+    (summing, watched): (Summing, Option<&Observed>),
     program: &mut impl Program<V>,
 ) -> Result<Option<Tile>> {
-    let course = &Course::new(pass, tile, layout, matches!(summing, Summing::Local));
+    let course = &Course::new(pass, tile, layout, summing == Summing::Local);
     assert!(!(V::SINGLE && course.is_local));
     let mut scratch = Scratch::new(course.vectors() * size_of::<V>())?;
     let mut stream = Stream::<V>::new(course, &mut scratch.arena())?;
-    if let Summing::WhileTame(observed) = summing {
-        stream.survey = Some(Survey::new(pass.axes, observed));
+    if let Some(observed) = watched.filter(|_| !course.is_local) {
+        stream.survey = Some(Survey::new(pass.axes, observed, summing == Summing::Screened));
     }
     Ok(enter!(V, || {
         for band in 0..course.bands.count {
@@ -81,11 +82,16 @@ pub fn stream<V: Lanes>(
 }
 
 /// Whether running sums in `V` can take all the pixels that two box filters of `tile` would read.
-pub fn is_tame<V: Lanes>(axes @ [t, y, x]: [Axis; 3], tile: &Tile, observed: &Observed) -> Result<bool> {
+pub fn is_tame<V: Lanes>(
+    axes @ [t, y, x]: [Axis; 3],
+    tile: &Tile,
+    observed: &Observed,
+    screened: bool,
+) -> Result<bool> {
     let [times, bands, blocks] =
         [(0, 1), (1, V::N), (2, LINE)].map(|(axis, step)| Walk::new(axes[axis], &tile[axis], 2, step));
     let columns = table(blocks.count, |block| blocks.spans(x, block, LINE))?;
-    let mut survey = Survey::<V>::new(axes, observed);
+    let mut survey = Survey::<V>::new(axes, observed, screened);
     Ok(enter!(V, || {
         let mut room = [V::zeroed(); LINE];
         for band in 0..bands.count {

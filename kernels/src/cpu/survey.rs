@@ -2,8 +2,7 @@
 
 use super::grid::{Axis, Place};
 use super::lanes::{Block, LINE, Lanes, enter};
-use super::observed::{Observed, Regulariser};
-use super::planes::Plane;
+use super::observed::{Observed, Regulariser, read};
 use super::sample::Sample;
 use crate::Tame;
 
@@ -49,6 +48,8 @@ impl Extremes {
 /// Gathers [`Extremes`] block by block.
 pub struct Survey<'a, V> {
     observed: &'a Observed<'a>,
+    /// Whether the guide's and the inputs' pixels that are not finite count as 0.
+    screened: bool,
     extremes: Extremes,
     /// The magnitudes in this band of the guide, the inputs, the weights and the maps of eps.
     bands: [Magnitudes<V>; 4],
@@ -71,8 +72,7 @@ impl<V: Lanes> Magnitudes<V> {
 
     /// Only values that are never negative have a `LEAST`.
     #[inline(always)]
-    fn take<const LEAST: bool>(&mut self, plane: &Plane, place: &Place, block: &mut Block<V>) {
-        plane.read(place, true, block);
+    fn take<const LEAST: bool>(&mut self, block: &Block<V>) {
         let (zero, infinity) = (V::zeroed(), V::constant(f64::INFINITY));
         let (mut lowest, mut highest, mut probe) = (zero, zero, zero);
         for k in 0..LINE {
@@ -96,25 +96,32 @@ impl<V: Lanes> Magnitudes<V> {
 }
 
 impl<'a, V: Lanes> Survey<'a, V> {
-    pub fn new(axes: [Axis; 3], observed: &'a Observed<'a>) -> Self {
+    pub fn new(axes: [Axis; 3], observed: &'a Observed<'a>, screened: bool) -> Self {
         let bands = enter!(V, || [Magnitudes::new(); 4]);
-        Self { observed, extremes: Extremes::new::<V>(axes, &observed.eps), bands }
+        Self { observed, screened, extremes: Extremes::new::<V>(axes, &observed.eps), bands }
     }
 
     /// Takes the block at `place`. It is read into `room`.
     #[inline(always)]
     pub fn take(&mut self, place: &Place, room: &mut Block<V>) {
-        let (observed, [guide, input, weights, eps]) = (self.observed, &mut self.bands);
+        let &mut Self {
+            observed,
+            screened,
+            bands: [ref mut guide, ref mut input, ref mut weights, ref mut eps],
+            ..
+        } = self;
         enter!(V, move || {
             for (planes, band) in [(&observed.guide, guide), (&observed.inputs, input)] {
                 for plane in planes {
-                    band.take::<false>(plane, place, room);
+                    read(plane, screened, place, true, room);
+                    band.take::<false>(room);
                 }
             }
             let of_weights = observed.weights.as_ref().map(|(plane, _)| std::slice::from_ref(plane));
             for (planes, band) in [(of_weights.unwrap_or_default(), weights), (observed.eps.maps(), eps)] {
                 for plane in planes {
-                    band.take::<true>(plane, place, room);
+                    plane.read(place, true, room);
+                    band.take::<true>(room);
                 }
             }
         })

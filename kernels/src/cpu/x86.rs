@@ -4,7 +4,7 @@
 //! whose callers have checked the processor. That is the reason behind every intrinsic here.
 
 use super::intrinsics::{intrinsics, read, register, write};
-use super::lanes::{Block, Kernel, LINE, Lanes, Number, Real, entry};
+use super::lanes::{Block, Kernel, LINE, Lanes, Number, Real, entry, transpose_as};
 use crate::{Host, Result};
 use bytemuck::cast;
 use half::f16;
@@ -45,6 +45,7 @@ macro_rules! vector {
             type Real = $real;
             type Doubles = $doubles;
             type Line = [Self; LINE * size_of::<$real>() / size_of::<$register>()];
+            type Floats = [f32; size_of::<$register>() / size_of::<$real>()];
             const PICKS: bool = true;
 
             entry!(#[target_feature(enable = $features)]);
@@ -141,6 +142,12 @@ vector! {
         fn all_finite(self) -> bool { _mm256_movemask_pd(_mm256_cmp_pd::<_CMP_UNORD_Q>(_mm256_sub_pd(self.0, self.0), self.0)) == 0 }
         fn pick(self, words: Self) -> Self { cast(_mm256_permutevar8x32_ps(cast(self), cast(words))) }
         fn arrange(line: [f32; LINE], places: &[i32; LINE]) -> [f32; LINE] { arrange_avx2(line, places) }
+        fn transpose_floats(rows: &mut [[f32; 4]; LINE]) {
+            let mut square: [__m128; LINE] = cast(*rows);
+            let [a, b, c, d, ..] = &mut square;
+            _MM_TRANSPOSE4_PS(a, b, c, d);
+            *rows = cast(square);
+        }
         fn transpose(rows: &mut Block<Self>) {
             unshuffle!(rows, _mm256_unpacklo_pd, _mm256_unpackhi_pd);
             unshuffle!(rows, _mm256_permute2f128_pd::<0x20>, _mm256_permute2f128_pd::<0x31>);
@@ -194,6 +201,7 @@ vector! {
         fn pick(self, words: Self) -> Self { cast(_mm512_permutexvar_ps(cast(words), cast(self))) }
         fn every<const STRIDE: usize>(values: &[f32]) -> [f32; LINE] { every_avx512::<STRIDE>(values) }
         fn arrange(line: [f32; LINE], places: &[i32; LINE]) -> [f32; LINE] { arrange_avx512(line, places) }
+        fn transpose_floats(rows: &mut [[f32; 8]; LINE]) { transpose_as::<Avx2Singles, _>(rows) }
         fn transpose(rows: &mut Block<Self>) {
             unshuffle!(rows, _mm512_unpacklo_pd, _mm512_unpackhi_pd);
             unshuffle!(rows, _mm512_shuffle_f64x2::<0x88>, _mm512_shuffle_f64x2::<0xdd>);

@@ -1,6 +1,5 @@
 //! The gradients of the guide and the inputs, on strips. docs/derivation.md has the formulas and the names.
 
-use super::fold::Quad;
 use super::forward::filter;
 use super::groups::{MOST, load, narrow, store, widen};
 use super::images::{CHUNK, Images, RowFactor, Step, TILES_ON_STRIPS};
@@ -139,22 +138,22 @@ fn combine_row<V: Lanes, const G: usize, const ALONE: bool>(
 }
 
 /// A chunk of the row that is being output.
-struct Output<'a, V, const G: usize> {
+struct Output<'a, V: Lanes, const G: usize> {
     pixels: Range<usize>,
-    i: [&'a [Quad]; G],
+    i: [&'a [V::Floats]; G],
     m: RowFactor<'a, V>,
     scale: RowFactor<'a, V>,
 }
 
 /// What the channels share.
-struct Guide<'a, V, const G: usize> {
+struct Guide<'a, V: Lanes, const G: usize> {
     fit: Option<SharedFit<'a, V, G>>,
     /// What the channels have added up so far in one chunk: `d` and `T` in a fit, and then the gradient.
     so_far: &'a mut [V],
     /// `d` and `T`
     products: Averages<'a, V>,
     /// A row for each feature.
-    gradient: &'a mut [Quad],
+    gradient: &'a mut [V::Floats],
 }
 
 impl<V: Lanes, const G: usize> Guide<'_, V, G> {
@@ -184,13 +183,13 @@ impl<V: Lanes, const G: usize> Guide<'_, V, G> {
     }
 }
 
-struct Channel<'a, V, const G: usize, const ALONE: bool> {
+struct Channel<'a, V: Lanes, const G: usize, const ALONE: bool> {
     /// Those of `p` and of `g`.
     moments: Moments<'a, V, G, ALONE, 2, true>,
     /// `u` and `c`, then `a`.
     coefficients: Averages<'a, V>,
     /// One row of the input's.
-    gradient: &'a mut [Quad],
+    gradient: &'a mut [V::Floats],
 }
 
 impl<V: Lanes, const G: usize, const ALONE: bool> Channel<'_, V, G, ALONE> {
@@ -246,7 +245,7 @@ impl<V: Lanes, const G: usize, const ALONE: bool> Channel<'_, V, G, ALONE> {
     fn combine(
         &mut self,
         Output { pixels, i, m, scale }: &Output<V, G>,
-        [p, g]: [&[Quad]; 2],
+        [p, g]: [&[V::Floats]; 2],
         to_guide: &mut [V],
         is_first: bool,
     ) {

@@ -1,6 +1,5 @@
 //! Moving a row of an image into the strips' layout, and back.
 
-use crate::cpu::features::take;
 use crate::cpu::grid::Factor;
 use crate::cpu::hints::{CACHE_LINE, prefetch};
 use crate::cpu::lanes::{LINE, Lanes};
@@ -8,19 +7,15 @@ use crate::cpu::pass::Pass;
 use crate::cpu::planes::Plane;
 use crate::cpu::scratch::Arena;
 use crate::cpu::sink::Sink;
+use bytemuck::Zeroable;
 use std::ops::Range;
-
-pub const STRIPS: usize = 4;
-
-/// One pixel of each strip. Images stay in f32 until they are used, which halves their share of the cache.
-pub type Quad = [f32; STRIPS];
 
 /// The columns that a tile reads.
 pub struct Fold<'a, V: Lanes> {
     pass: &'a Pass<V>,
     /// The position of the first strip's first pixel.
     start: isize,
-    /// The pixels in a strip, a multiple of four.
+    /// The pixels in a strip, a multiple of four. There are at least as many as there are strips.
     pub len: usize,
     outputs: Range<usize>,
     /// One row before it is folded.
@@ -31,20 +26,22 @@ impl<'a, V: Lanes> Fold<'a, V> {
     /// The [`Self::len`] of a tile with these `outputs`.
     pub fn len_for(pass: &Pass<V>, outputs: &Range<usize>) -> usize {
         let x = pass.axes[2];
-        ((x.end(outputs, 2) - x.start(outputs, 2)) as usize).next_multiple_of(LINE) / STRIPS
+        ((x.end(outputs, 2) - x.start(outputs, 2)) as usize).div_ceil(V::N).next_multiple_of(4).max(V::N)
     }
 
     pub fn new(pass: &'a Pass<V>, outputs: Range<usize>, arena: &mut Arena<'a>) -> Self {
         let (start, len) = (pass.axes[2].start(&outputs, 2), Self::len_for(pass, &outputs));
-        Self { pass, start, len, outputs, flat: arena.zeroed(STRIPS * len) }
+        Self { pass, start, len, outputs, flat: arena.zeroed(V::N * len) }
     }
 
     /// The part of `factor` that depends on the column.
     pub fn factors(&self, factor: Factor, arena: &mut Arena<'a>) -> &'a [V] {
+        // No window reaches further than this.
+        let last = self.pass.axes[2].end(&self.outputs, 2) + 2 * self.pass.axes[2].radius as isize;
         let table = arena.take::<V>(self.len);
         for (j, vector) in table.iter_mut().enumerate() {
             for (strip, lane) in vector.lanes_mut().iter_mut().enumerate() {
-                *lane = self.pass.along(2, factor, self.start + (strip * self.len + j) as isize);
+                *lane = self.pass.along(2, factor, last.min(self.start + (strip * self.len + j) as isize));
             }
         }
         table
@@ -60,7 +57,7 @@ impl<'a, V: Lanes> Fold<'a, V> {
     /// Asks for as large a part of a row as these `pixels` are of a strip. The row is at [`Plane::address`].
     #[inline(always)]
     pub fn hint(&self, (start, step): (*const u8, usize), pixels: &Range<usize>) {
-        let (start, bytes) = (start.wrapping_add(pixels.start * STRIPS * step), pixels.len() * STRIPS * step);
+        let (start, bytes) = (start.wrapping_add(pixels.start * V::N * step), pixels.len() * V::N * step);
         // Where many channels are interleaved, only some lines hold a pixel.
         let mut offset = 0;
         while offset < bytes {
@@ -71,7 +68,7 @@ impl<'a, V: Lanes> Fold<'a, V> {
 
     /// Reads row `y` of `plane`, with its border.
     #[inline(always)]
-    pub fn read(&mut self, plane: &Plane, y: usize, row: &mut [Quad]) {
+    pub fn read(&mut self, plane: &Plane, y: usize, row: &mut [V::Floats]) {
         let (x, inside) = (self.pass.axes[2], self.inside());
         let before = (inside.start as isize - self.start) as usize;
         let flat = match plane.run(y, inside.clone()) {
@@ -86,47 +83,34 @@ impl<'a, V: Lanes> Fold<'a, V> {
                 &*self.flat
             }
         };
-        let (flat, count) = (flat.as_chunks::<4>().0, self.len / 4);
-        let strips = [
-            &flat[..count],
-            &flat[count..][..count],
-            &flat[2 * count..][..count],
-            &flat[3 * count..][..count],
-        ];
-        for (k, square) in row.as_chunks_mut().0[..count].iter_mut().enumerate() {
-            *square = transposed([strips[0][k], strips[1][k], strips[2][k], strips[3][k]]);
+        for first in squares::<V>(self.len) {
+            let mut square = [V::Floats::zeroed(); LINE];
+            for strip in 0..V::N {
+                square[strip].as_mut().copy_from_slice(&flat[strip * self.len + first..][..V::N]);
+            }
+            V::transpose_floats(&mut square);
+            row[first..][..V::N].copy_from_slice(&square[..V::N]);
         }
     }
 
     /// Writes the tile's own columns of `row` to row `y`.
     #[inline(always)]
-    pub fn write(&mut self, sink: &Sink, y: usize, row: &[Quad]) {
-        let (mut flat, count) = (self.flat.as_chunks_mut::<4>().0, self.len / 4);
-        let [first, second, third, fourth] =
-            [take(&mut flat, count), take(&mut flat, count), take(&mut flat, count), take(&mut flat, count)];
-        for (k, &square) in row.as_chunks().0[..count].iter().enumerate() {
-            [first[k], second[k], third[k], fourth[k]] = transposed(square);
+    pub fn write(&mut self, sink: &Sink, y: usize, row: &[V::Floats]) {
+        for first in squares::<V>(self.len) {
+            let mut square = [V::Floats::zeroed(); LINE];
+            square[..V::N].copy_from_slice(&row[first..][..V::N]);
+            V::transpose_floats(&mut square);
+            for strip in 0..V::N {
+                self.flat[strip * self.len + first..][..V::N].copy_from_slice(square[strip].as_ref());
+            }
         }
         let before = (self.outputs.start as isize - self.start) as usize;
         sink.put_singles::<V>(y, &self.flat[before..]);
     }
 }
 
+/// Where the squares start that cover strips of this `len`. The last may overlap the one before it.
 #[inline(always)]
-fn transposed(rows: [Quad; 4]) -> [Quad; 4] {
-    #[cfg(target_arch = "x86_64")]
-    {
-        let [mut a, mut b, mut c, mut d] = bytemuck::cast(rows);
-        // SAFETY: SSE is part of x86-64.
-        unsafe { std::arch::x86_64::_MM_TRANSPOSE4_PS(&mut a, &mut b, &mut c, &mut d) };
-        bytemuck::cast([a, b, c, d])
-    }
-    #[cfg(target_arch = "aarch64")]
-    {
-        let mut block: [crate::cpu::neon::Singles; LINE] = bytemuck::cast([rows; 4]);
-        Lanes::transpose(&mut block);
-        bytemuck::cast([block[0], block[1], block[2], block[3]])
-    }
-    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-    std::array::from_fn(|column| rows.map(|row| row[column]))
+fn squares<V: Lanes>(len: usize) -> impl Iterator<Item = usize> {
+    (0..len.div_ceil(V::N)).map(move |square| (square * V::N).min(len - V::N))
 }

@@ -1,6 +1,5 @@
 //! The filter on strips. It also gives the input's gradient, which is the filter of `g / m`, times `m`.
 
-use super::fold::Quad;
 use super::groups::{MOST, load, narrow, size, widen};
 use super::images::{CHUNK, Images, RowFactor, Step, TILES_ON_STRIPS};
 use super::moments::{Moments, SharedFit, own_fit, saved_fit};
@@ -51,7 +50,7 @@ fn run<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool>(
     };
     let mut channels: Vec<_> = (0..outputs.len()).map(channel).collect();
     let factor = if ADJOINT { Factor::Adjoint } else { Factor::Scale };
-    let (factors, q) = (images.fold.factors(factor, arena), arena.take::<Quad>(images.fold.len));
+    let (factors, q) = (images.fold.factors(factor, arena), arena.take::<V::Floats>(images.fold.len));
 
     let mut extremes = Extremes::new::<V>(pass.axes, &observed.eps);
     for position in images.positions() {
@@ -166,7 +165,7 @@ impl<V: Lanes, const G: usize, const ALONE: bool, const ADJOINT: bool> Channel<'
         y: usize,
         factor: RowFactor<V>,
         output: &Sink,
-        q: &mut [Quad],
+        q: &mut [V::Floats],
     ) {
         let (Images { fold, .. }, rows, sums) = (images, images.output_rows(y), &mut self.coefficients.sums);
         sums.start(G + 1);

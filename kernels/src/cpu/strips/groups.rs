@@ -3,7 +3,6 @@
 //! A solve is one long chain, and further pixels fill its waits, as far as the registers allow.
 //! Wherever `planes` is passed it must be a constant, so that the values stay in registers.
 
-use super::fold::Quad;
 use crate::cpu::lanes::{Lanes, Number};
 
 /// The most planes that go through a sum together.
@@ -54,20 +53,20 @@ pub fn store<V: Lanes, T: Number>(values: &mut [V], planes: usize, k: usize, gro
 
 /// Group `k` of an image's row.
 #[inline(always)]
-pub fn widen<V: Lanes, T: Number>(row: &[Quad], k: usize) -> T {
-    let (quads, mut group) = (nth(row, k, size::<V, T>()), T::zeroed());
+pub fn widen<V: Lanes, T: Number>(row: &[V::Floats], k: usize) -> T {
+    let (pixels, mut group) = (nth(row, k, size::<V, T>()), T::zeroed());
     for pixel in 0..size::<V, T>() {
-        vectors(&mut group)[pixel] = V::from_f32(&quads[pixel]);
+        vectors(&mut group)[pixel] = V::from_f32(pixels[pixel].as_ref());
     }
     group
 }
 
 /// The way back from [`widen`].
 #[inline(always)]
-pub fn narrow<V: Lanes, T: Number>(row: &mut [Quad], k: usize, mut group: T) {
-    let quads = nth_mut(row, k, size::<V, T>());
+pub fn narrow<V: Lanes, T: Number>(row: &mut [V::Floats], k: usize, mut group: T) {
+    let pixels = nth_mut(row, k, size::<V, T>());
     for pixel in 0..size::<V, T>() {
-        vectors::<V, T>(&mut group)[pixel].to_f32(&mut quads[pixel]);
+        vectors::<V, T>(&mut group)[pixel].to_f32(pixels[pixel].as_mut());
     }
 }
 

@@ -1,6 +1,6 @@
 //! The rows of a tile's images that are in the windows, and the order in which their pixels are taken.
 
-use super::fold::{Fold, Quad};
+use super::fold::Fold;
 use super::groups::{MOST, load, repeated};
 use super::sums::{Averages, Sums};
 use crate::Border;
@@ -20,7 +20,7 @@ use std::ops::Range;
 pub const MOST_FEATURES: usize = 3;
 
 /// The height and width of a tile. Each row has a cost of its own at the ends of its strips, so tiles are wide.
-const TILE: [usize; 2] = [512, 1024];
+const TILE: [usize; 2] = [256, 2048];
 
 /// The pixels of a strip that go through all stages together, so that what one hands to the next stays
 /// in the first-level cache.
@@ -33,17 +33,20 @@ thread_local! {
 
 /// Whether the strips can take these operands.
 pub fn covers<V: Lanes>(pass: &Pass<V>, observed: &Observed) -> bool {
-    pass.axes[0].len == 1
+    V::HAS_WIDTHS
+ && pass.axes[0].len == 1
+        // A row is at least a square of lanes long, and most of that must be the image.
+        && (V::N == 4 || 4 * pass.axes[2].len >= 3 * V::N * V::N)
         && observed.guide.len() <= MOST_FEATURES
         && observed.is_plain()
         && !observed.is_double()
         // Every stage runs over the margins too, and a mirrored one is not cut at the image's edge.
-        && (pass.axes[2].border == Border::Shrink || 4 * pass.axes[2].radius <= pass.axes[2].len.max(TILE[1]))
+        && (pass.axes[2].border == Border::Shrink || 4 * pass.axes[2].radius <= pass.axes[2].len.max(1024))
 }
 
 /// Cuts a plane into tiles.
 pub fn tiles<V: Lanes>(pass: &Pass<V>) -> Result<Vec<Tile>> {
-    grid::cut(pass.axes, TILE, grid::RADII)
+    grid::cut(pass.axes, TILE, V::SINGLE)
 }
 
 /// The most rows of coefficients that must be kept until they leave the windows of these `outputs`.
@@ -77,7 +80,7 @@ pub struct Images<'a, V: Lanes, const G: usize> {
     read: Range<isize>,
     outputs: Range<usize>,
     /// The last rows that were read, and then one of zeros.
-    ring: &'a mut [Quad],
+    ring: &'a mut [V::Floats],
     slots: usize,
     eps: [f64; G],
     scales: &'a [V],
@@ -94,7 +97,7 @@ impl<'a, V: Lanes, const G: usize> Images<'a, V, G> {
         let vectors = (moments + coefficients) * (len + x.side() + 2)
             + (coefficients * (leaving + 1) + rows + 4) * (len + 2)
             + 3 * MOST * CHUNK;
-        vectors * size_of::<V>() + images * (kept + 2) * len * size_of::<Quad>()
+        vectors * size_of::<V>() + images * (kept + 2) * len * size_of::<V::Floats>()
     }
 
     pub fn new(
@@ -159,15 +162,31 @@ impl<'a, V: Lanes, const G: usize> Images<'a, V, G> {
         }
     }
 
+    /// Whether sums in f32 should be formed afresh, which they are once in four windows.
+    pub fn has_drifted(&self, step: Step) -> bool {
+        let (done, period) = ((step.entering - self.read.start) as usize, 4 * self.pass.axes[1].side());
+        done > 0 && done % period == 0
+    }
+
+    /// The steps that fill empty sums with the rows that they hold before `step`.
+    pub fn before(&self, step: Step) -> impl Iterator<Item = Step> {
+        let (first, zeros) = (step.entering - self.pass.axes[1].side() as isize, self.slot(isize::MIN));
+        (first..step.entering).map(move |entering| Step {
+            entering,
+            rows: [self.slot(entering), zeros],
+            ..step
+        })
+    }
+
     /// Whether the images are still tame, with the row that enters in `step`.
     pub fn are_tame(&self, step: Step, extremes: &mut Extremes) -> bool {
         let rows = &self.ring[step.rows[0]..][..self.planes.len() * self.fold.len];
         let (guide, inputs) = rows.split_at(G * self.fold.len);
-        let [guide, input] = [guide, inputs].map(|quads| {
+        let [guide, input] = [guide, inputs].map(|pixels| {
             enter!(V, || {
                 // The bits of a magnitude rise with it, and whole numbers' maxima are vectorised.
                 let mut largest = 0;
-                for value in quads.as_flattened() {
+                for value in bytemuck::cast_slice::<_, f32>(pixels) {
                     largest = largest.max(value.abs().to_bits());
                 }
                 f32::from_bits(largest).into()
@@ -216,7 +235,7 @@ impl<'a, V: Lanes, const G: usize> Images<'a, V, G> {
 
     /// Some `columns` of the rows of `image` that enter and leave.
     #[inline(always)]
-    pub fn changes(&self, image: usize, step: Step, columns: &Range<usize>) -> Both<&[Quad]> {
+    pub fn changes(&self, image: usize, step: Step, columns: &Range<usize>) -> Both<&[V::Floats]> {
         let first = image * self.fold.len + columns.start;
         [
             &self.ring[step.rows[0] + first..][..columns.len()],
@@ -237,18 +256,18 @@ impl<'a, V: Lanes, const G: usize> Images<'a, V, G> {
 
     /// The images on row `y`, one after another. [`Self::part`] finds one of them.
     #[inline(always)]
-    pub fn output_rows(&self, y: usize) -> &[Quad] {
+    pub fn output_rows(&self, y: usize) -> &[V::Floats] {
         &self.ring[self.slot(y as isize)..][..self.planes.len() * self.fold.len]
     }
 
     #[inline(always)]
-    pub fn part<'r>(&self, rows: &'r [Quad], image: usize, pixels: &Range<usize>) -> &'r [Quad] {
+    pub fn part<'r>(&self, rows: &'r [V::Floats], image: usize, pixels: &Range<usize>) -> &'r [V::Floats] {
         &rows[image * self.fold.len + pixels.start..][..pixels.len()]
     }
 
     /// [`Self::part`] for each feature of the guide.
     #[inline(always)]
-    pub fn guide_part<'r>(&self, rows: &'r [Quad], pixels: &Range<usize>) -> [&'r [Quad]; G] {
+    pub fn guide_part<'r>(&self, rows: &'r [V::Floats], pixels: &Range<usize>) -> [&'r [V::Floats]; G] {
         let mut guide = [&[][..]; G];
         for j in 0..G {
             guide[j] = self.part(rows, j, pixels);

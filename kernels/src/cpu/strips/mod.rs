@@ -1,6 +1,6 @@
-//! The plain filter and its gradients on vectors of four f64, where `stream.rs` spends too long transposing.
+//! The plain filter and its gradients, for which `stream.rs` spends too long transposing.
 //!
-//! Each row of a tile is folded into four strips, and vector `j` holds pixel `j` of every strip.
+//! Each row of a tile is folded into one strip for each lane, and vector `j` holds pixel `j` of every strip.
 //! Neighbours along a row are then neighbouring vectors, so both running sums are plain additions, and
 //! only the images are transposed. The rows go by one at a time.
 

@@ -1,10 +1,9 @@
 //! The first box filter: the products that go into it, and the guide's part of the fit.
 
-use super::fold::Quad;
 use super::groups::{MOST, Planes, load, store};
 use super::images::{CHUNK, Images, Step};
 use super::sums::Sums;
-use crate::cpu::columns::Both;
+use crate::cpu::columns::{Both, add_product};
 use crate::cpu::features::{guide_terms, symmetric};
 use crate::cpu::fit::Fit;
 use crate::cpu::lanes::{Four, Lanes, Number};
@@ -36,6 +35,13 @@ impl<'a, V: Lanes, const G: usize, const GUIDE: bool, const S: usize, const GRAD
     /// Begins a row.
     #[inline(always)]
     pub fn start(&mut self, images: &Images<V, G>, step: Step) {
+        if V::SINGLE && images.has_drifted(step) {
+            let all = 0..images.fold.len;
+            bytemuck::fill_zeroes(self.sums.columns(Self::PLANES, &all));
+            for earlier in images.before(step) {
+                self.descend(images, earlier, &all);
+            }
+        }
         for columns in images.rims(step) {
             self.descend(images, step, &columns);
         }
@@ -96,8 +102,8 @@ impl<'a, V: Lanes, const G: usize, const GUIDE: bool, const S: usize, const GRAD
 }
 
 #[inline(always)]
-fn widened<V: Lanes>(rows: Both<&[Quad]>, k: usize) -> Both<V> {
-    [V::from_f32(&rows[0][k]), V::from_f32(&rows[1][k])]
+fn widened<V: Lanes>(rows: Both<&[V::Floats]>, k: usize) -> Both<V> {
+    [V::from_f32(rows[0][k].as_ref()), V::from_f32(rows[1][k].as_ref())]
 }
 
 /// Adds `I` and the triangle of `I Iᵀ` of the pixel that enters, and subtracts those of the one that leaves.
@@ -108,7 +114,7 @@ fn add_guide<V: Lanes, const G: usize>(sums: &mut [V], i: [Both<V>; G]) {
         for column in 0..G {
             if column <= row {
                 let sum = &mut sums[G + symmetric(row, column)];
-                *sum = sum.plus(i[row][0], i[column][0]).minus(i[row][1], i[column][1]);
+                add_product(sum, i[row], i[column], MOST);
             }
         }
     }
@@ -118,7 +124,7 @@ fn add_guide<V: Lanes, const G: usize>(sums: &mut [V], i: [Both<V>; G]) {
 #[inline(always)]
 fn add_signal<V: Lanes, const G: usize>(sums: &mut [V], i: [Both<V>; G], p: Both<V>) {
     for j in 0..G {
-        sums[j] = sums[j].plus(i[j][0], p[0]).minus(i[j][1], p[1]);
+        add_product(&mut sums[j], i[j], p, MOST);
     }
     sums[G] = sums[G] + (p[0] - p[1]);
 }

@@ -1,6 +1,5 @@
 //! The running sums of a box filter, on folded rows. Their planes lie side by side at every pixel.
 
-use super::fold::STRIPS;
 use super::groups::{MOST, Planes, load, nth_mut, size, store, vectors};
 use crate::cpu::hints::{CACHE_LINE, prefetch_near};
 use crate::cpu::lanes::{Lanes, Number};
@@ -66,14 +65,29 @@ impl<'a, V: Lanes> Sums<'a, V> {
         mut each: impl FnMut(usize, &Planes<T>),
     ) {
         let (len, mut window) = (pixels.len() * planes, load::<V, V>(&self.window, planes, 0));
+        // In f32 a running sum drifts, so it is summed afresh about once in three windows.
+        let side = 2 * self.radius + 1;
+        if V::SINGLE && pixels.start > 0 && pixels.start % (3 * side) < pixels.len() {
+            window = [V::zeroed(); MOST];
+            for j in pixels.start..pixels.start + side {
+                let column = load::<V, V>(self.columns, planes, j);
+                for plane in 0..planes {
+                    window[plane] = window[plane] + column[plane];
+                }
+            }
+        }
         let leaving = &self.columns[pixels.start * planes..][..len];
         let entering = &self.columns[(pixels.start + 2 * self.radius + 1) * planes..][..len];
+        // f32 adds up the changes first, so that the large sum is rounded less often.
+        let mut running = if V::SINGLE { [V::zeroed(); MOST] } else { window };
+        let before = window;
         for k in 0..pixels.len() / size::<V, T>() {
             let (mut sums, leaving) = (load::<V, T>(entering, planes, k), load::<V, T>(leaving, planes, k));
             for plane in 0..planes {
                 sums[plane] = sums[plane] - leaving[plane];
                 for change in vectors(&mut sums[plane]) {
-                    window[plane] = window[plane] + *change;
+                    running[plane] = running[plane] + *change;
+                    window[plane] = if V::SINGLE { before[plane] + running[plane] } else { running[plane] };
                     *change = window[plane];
                 }
             }
@@ -139,7 +153,7 @@ impl<V: Lanes> Entering<'_, V> {
 #[inline(always)]
 fn shifted<V: Lanes, const BEFORE: bool>(vector: V) -> V {
     let mut shifted = V::zeroed();
-    for strip in 1..STRIPS {
+    for strip in 1..V::N {
         let (to, from) = if BEFORE { (strip, strip - 1) } else { (strip - 1, strip) };
         shifted.lanes_mut()[to] = vector.lanes()[from];
     }
