@@ -3,7 +3,7 @@
 //! Kernels are generic over [`Lanes`]. Their hot code runs inside [`enter`], which enables the
 //! instructions, so all that it calls must be `#[inline(always)]` or enter again.
 
-use super::sample::Wide;
+use crate::Element;
 use crate::{Host, Result};
 use bytemuck::{Pod, Zeroable};
 use half::f16;
@@ -17,6 +17,46 @@ pub const LINE: usize = 16;
 /// - By rows: vector `part·N + row` holds `N` neighbouring pixels of that row.
 /// - By columns: vector `column` holds that column's pixel of every row.
 pub type Block<V> = [V; LINE];
+
+pub trait Sample: Element {
+    fn narrow<V: Lanes>(line: &V::Line) -> [Self; LINE];
+    fn singles<V: Lanes>(samples: [Self; LINE]) -> [f32; LINE];
+    fn to_f64(self) -> f64;
+    fn from_f64(value: f64) -> Self;
+    fn is_finite(self) -> bool;
+
+    #[inline(always)]
+    fn widen<V: Lanes>(samples: [Self; LINE]) -> V::Line {
+        f32::widen::<V>(Self::singles::<V>(samples))
+    }
+
+    #[inline(always)]
+    fn doubles<V: Lanes>(samples: [Self; LINE]) -> [f64; LINE] {
+        let (singles, mut line) = (Self::singles::<V>(samples), [0.0; LINE]);
+        for k in 0..LINE {
+            line[k] = singles[k].into();
+        }
+        line
+    }
+
+    /// [`Lanes::arrange`]
+    #[inline(always)]
+    fn arrange<V: Lanes>(line: [Self; LINE], places: &[i32; LINE]) -> [Self; LINE] {
+        arranged(line, places)
+    }
+
+    /// Every `STRIDE`th of `STRIDE · LINE` samples.
+    #[inline(always)]
+    fn every<V: Lanes, const STRIDE: usize>(samples: &[Self]) -> [Self; LINE] {
+        strided::<_, STRIDE>(samples)
+    }
+}
+
+/// A sample that a vector is loaded from as it is. Planes of other kinds are copied to one of these.
+pub trait Wide: Sample {
+    fn load<V: Lanes>(samples: &[Self]) -> V;
+    fn convert<V: Lanes, S: Sample>(samples: [S; LINE]) -> [Self; LINE];
+}
 
 /// The type that a kernel computes in.
 pub trait Real: Wide + Send + Sync + PartialOrd + Add<Output = Self> + Mul<Output = Self> {

@@ -1,49 +1,9 @@
 //! The four kinds of floating-point sample, to and from vectors.
 
-use super::lanes::{LINE, Lanes, arranged, strided};
-use crate::Element;
+use super::lanes::{LINE, Lanes};
+pub use super::lanes::{Sample, Wide};
 use bytemuck::Zeroable;
 use half::{bf16, f16};
-
-pub trait Sample: Element {
-    fn narrow<V: Lanes>(line: &V::Line) -> [Self; LINE];
-    fn singles<V: Lanes>(samples: [Self; LINE]) -> [f32; LINE];
-    fn to_f64(self) -> f64;
-    fn from_f64(value: f64) -> Self;
-    fn is_finite(self) -> bool;
-
-    #[inline(always)]
-    fn widen<V: Lanes>(samples: [Self; LINE]) -> V::Line {
-        f32::widen::<V>(Self::singles::<V>(samples))
-    }
-
-    #[inline(always)]
-    fn doubles<V: Lanes>(samples: [Self; LINE]) -> [f64; LINE] {
-        let (singles, mut line) = (Self::singles::<V>(samples), [0.0; LINE]);
-        for k in 0..LINE {
-            line[k] = singles[k].into();
-        }
-        line
-    }
-
-    /// [`Lanes::arrange`]
-    #[inline(always)]
-    fn arrange<V: Lanes>(line: [Self; LINE], places: &[i32; LINE]) -> [Self; LINE] {
-        arranged(line, places)
-    }
-
-    /// Every `STRIDE`th of `STRIDE · LINE` samples.
-    #[inline(always)]
-    fn every<V: Lanes, const STRIDE: usize>(samples: &[Self]) -> [Self; LINE] {
-        strided::<_, STRIDE>(samples)
-    }
-}
-
-/// A sample that a vector is loaded from as it is. Planes of other kinds are copied to one of these.
-pub trait Wide: Sample {
-    fn load<V: Lanes>(samples: &[Self]) -> V;
-    fn convert<V: Lanes, S: Sample>(samples: [S; LINE]) -> [Self; LINE];
-}
 
 macro_rules! wide {
     ($type:ty, $load:ident, $convert:ident) => {
