@@ -55,6 +55,8 @@ def test_a_changing_eps_is_compiled_twice_at_most():
         assert_agree([compiled(0.003)], [both(0.003)], 1e-6)
 
 
+# The oldest compiler cannot make a constant on the meta device, which stands in for a GPU here.
+@needs_torch("2.15")
 @pytest.mark.parametrize("function", [ours.guided_upsample, ours.guided_argmax])
 def test_the_compiled_upsampler_takes_nothing_from_the_host(function):
     devices = set()
