@@ -40,6 +40,13 @@ def kernels(device: torch.device) -> Iterator[tuple[str, bool]]:
         row = measure(case, device)
         launched |= row.usage.launched
         yield row.text, row.is_right and row.usage.is_whole
+    image, logits = EVERY_CASE[-1].arguments(device)
+    classes, usage = watched(partial(ours.guided_argmax, image, logits))
+    launched |= usage.launched
+    # Two classes may be within rounding of each other.
+    plain = EVERY_CASE[-1].layer(torch.device("cpu"), "tensor")(image.cpu(), logits.cpu())
+    wrong = float((classes.cpu() != plain.argmax(1)).float().mean())
+    yield f"{'their classes':<26}{usage.route:<7}{wrong:>10.1e}", wrong < 1e-3 and usage.is_whole
     if launched or device.type == "cuda":
         unused = set(_library.LIBRARY.tgf_names().decode().split()) - launched
         yield f"{len(launched)} kinds of kernel ran. Unused: {sorted(unused)}", not unused
