@@ -205,9 +205,9 @@ impl Cautious for Fitted<'_> {
             return strips::filter::<V, false>(pass, tile, &job.observed, &job.outputs);
         }
         with_features!(V: self.planes.features, |G| {
-                   let mut program = Forward::<V, G>::new(pass, job, screened);
-        stream(pass, tile, &job.layout(), (summing, Some(&job.observed)), &mut program)
-               })
+            let mut program = Forward::<V, G>::new(pass, job, screened);
+            stream(pass, tile, &job.layout(), (summing, Some(&job.observed)), &mut program)
+        })
     }
 }
 

@@ -34,7 +34,7 @@ thread_local! {
 /// Whether the strips can take these operands.
 pub fn covers<V: Lanes>(pass: &Pass<V>, observed: &Observed) -> bool {
     V::HAS_WIDTHS
- && pass.axes[0].len == 1
+        && pass.axes[0].len == 1
         // A row is at least a square of lanes long, and most of that must be the image.
         && (V::N == 4 || 4 * pass.axes[2].len >= 3 * V::N * V::N)
         && observed.guide.len() <= MOST_FEATURES
